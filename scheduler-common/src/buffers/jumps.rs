@@ -1,0 +1,121 @@
+//! The priority-jump disciplines, which work in slots that run from one departure to the next.
+//!
+//! The papers have two queues. With more, their rule applies at each boundary, and everything
+//! above a boundary counts as its high queue.
+
+use super::{Buffers, SlotId};
+use crate::counters::Counters;
+use crate::settings::Discipline;
+use crate::{Class, Host, MAX_CLASSES, Nanos, SLOTS, Settings};
+use bytemuck::Zeroable;
+
+/// What happened in the current slot, one bit to a buffer.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, align(4))]
+pub(super) struct ServiceSlot {
+    /// A higher buffer was served.
+    passed_over: u8,
+    /// The buffer held packets when the slot began.
+    occupied: u8,
+    arrivals: u8,
+}
+
+#[inline(always)]
+fn bit(buffer: Class) -> u8 {
+    1 << buffer.index()
+}
+
+impl ServiceSlot {
+    #[inline(always)]
+    pub fn note_arrival(&mut self, buffer: Class) {
+        self.arrivals |= bit(buffer);
+    }
+}
+
+impl<const N: usize> Buffers<N> {
+    /// Ends one slot with its late jumps, and begins the next with a departure and its early jumps.
+    #[inline(always)]
+    pub(super) fn serve_with_jumps(
+        &mut self,
+        settings: &Settings,
+        counters: &mut Counters,
+        now: Nanos,
+        host: &mut impl Host,
+    ) -> Option<SlotId> {
+        let ended = self.service_slot;
+        match settings.discipline {
+            Discipline::Pj => self.jump_overdue(settings, counters, now, host),
+            Discipline::Mbp => self.jump_by_chance(settings, counters, host),
+            Discipline::Jia1 => self.jump_heads(
+                settings,
+                counters,
+                ended.passed_over & ended.arrivals & ended.occupied,
+            ),
+            Discipline::Jia2 => {
+                self.jump_heads(settings, counters, ended.passed_over & ended.arrivals)
+            }
+            _ => {}
+        }
+
+        let served = self.queue.front_buffer();
+        let passed_over = 0xfe << served.index();
+        let mut occupied = 0;
+        for buffer in (1..MAX_CLASSES).map(Class::new) {
+            // Without a branch, so that the verifier sees one path and not 128.
+            occupied |=
+                ((self.queue.len(buffer).wrapping_add(0xffff) >> 16) as u8) << buffer.index();
+        }
+        self.service_slot = ServiceSlot { passed_over, occupied, arrivals: 0 };
+        let id = self.queue.pop_head(served);
+        if settings.discipline == Discipline::Jos {
+            self.jump_heads(settings, counters, passed_over & occupied);
+        }
+        id
+    }
+
+    #[inline(always)]
+    fn jump_heads(&mut self, settings: &Settings, counters: &mut Counters, buffers: u8) {
+        for buffer in Class::TOP.lower_to(settings.last) {
+            if buffers & bit(buffer) != 0 {
+                self.promote(settings, counters, buffer);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn jump_by_chance(
+        &mut self,
+        settings: &Settings,
+        counters: &mut Counters,
+        host: &mut impl Host,
+    ) {
+        for buffer in Class::TOP.lower_to(settings.last) {
+            let waiting = self.queue.len(buffer);
+            if waiting != 0 && u64::from(host.random()) < settings.jump_chance {
+                counters[settings.classes[buffer].account].promotions += u64::from(waiting);
+                self.queue.promote_all(buffer);
+            }
+        }
+    }
+
+    /// A packet moves up one buffer for each `jump_after` that it has waited.
+    #[inline(always)]
+    fn jump_overdue(
+        &mut self,
+        settings: &Settings,
+        counters: &mut Counters,
+        now: Nanos,
+        host: &mut impl Host,
+    ) {
+        host.repeat(SLOTS as u32, || {
+            let overdue = Class::TOP.lower_to(settings.last).find(|&buffer| {
+                self.queue.head(buffer).is_some_and(|id| {
+                    let stamp = self.queue.slot(id.number()).stamp;
+                    let jumps = stamp.admitted_to().index().saturating_sub(buffer.index()) + 1;
+                    stamp.arrived().0 + settings.jump_after.0 * jumps as u64 <= now.0
+                })
+            });
+            overdue.map(|buffer| self.promote(settings, counters, buffer)).is_some()
+        });
+    }
+}

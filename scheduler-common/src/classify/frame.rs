@@ -1,0 +1,90 @@
+//! A packet as the classifier sees it.
+
+use crate::Bytes;
+
+/// A packet's bytes, wherever they are kept.
+pub trait Frame {
+    /// How many bytes can be read.
+    fn readable(&self) -> u32;
+    /// The big-endian value at `offset`, which the caller has checked against [`Self::readable`].
+    fn be16(&self, offset: u32) -> u16;
+    fn be32(&self, offset: u32) -> u32;
+}
+
+impl Frame for [u8] {
+    fn readable(&self) -> u32 {
+        u32::try_from(self.len()).unwrap_or(u32::MAX)
+    }
+
+    fn be16(&self, offset: u32) -> u16 {
+        u16::from_be_bytes([0, 1].map(|byte| self[offset as usize + byte]))
+    }
+
+    fn be32(&self, offset: u32) -> u32 {
+        u32::from(self.be16(offset)) << 16 | u32::from(self.be16(offset + 2))
+    }
+}
+
+/// What a frame starts with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkLayer {
+    Ethernet,
+    /// The IP header, as on tun, PPP and WireGuard devices.
+    RawIp,
+}
+
+/// What is known of a packet beside its bytes. Only rules need the last three.
+pub trait Metadata {
+    fn link_layer(&self) -> LinkLayer;
+    /// Its length; for a super-packet, that of all its segments with their headers.
+    fn size(&self) -> Bytes;
+    fn segments(&self) -> u32;
+    fn mark(&self) -> u32;
+    fn priority(&self) -> u32;
+    /// The tag control field of a VLAN tag that offloading keeps outside the bytes.
+    fn vlan_tag(&self) -> Option<u16>;
+}
+
+/// [`Metadata`] as plain values.
+#[derive(Clone, Copy, Debug)]
+pub struct PacketFacts {
+    pub link_layer: LinkLayer,
+    pub size: Bytes,
+    pub segments: u32,
+    pub mark: u32,
+    pub priority: u32,
+    pub vlan_tag: Option<u16>,
+}
+
+impl PacketFacts {
+    /// A single packet with no mark, priority or offloaded tag.
+    pub const fn new(link_layer: LinkLayer, size: Bytes) -> Self {
+        Self { link_layer, size, segments: 1, mark: 0, priority: 0, vlan_tag: None }
+    }
+}
+
+impl Metadata for PacketFacts {
+    fn link_layer(&self) -> LinkLayer {
+        self.link_layer
+    }
+
+    fn size(&self) -> Bytes {
+        self.size
+    }
+
+    fn segments(&self) -> u32 {
+        self.segments
+    }
+
+    fn mark(&self) -> u32 {
+        self.mark
+    }
+
+    fn priority(&self) -> u32 {
+        self.priority
+    }
+
+    fn vlan_tag(&self) -> Option<u16> {
+        self.vlan_tag
+    }
+}

@@ -1,0 +1,133 @@
+//! Finds the network header under the link's wrappings. This is all that DSCP classes need.
+
+use super::frame::{Frame, LinkLayer};
+use crate::Bytes;
+
+const IPV4: u16 = 0x0800;
+const ARP: u16 = 0x0806;
+const VLAN: u16 = 0x8100;
+const IPV6: u16 = 0x86dd;
+/// LACP, whose loss takes a bonded link down.
+const SLOW_PROTOCOLS: u16 = 0x8809;
+const PPPOE_DISCOVERY: u16 = 0x8863;
+const PPPOE_SESSION: u16 = 0x8864;
+const SERVICE_VLAN: u16 = 0x88a8;
+const OLD_SERVICE_VLAN: u16 = 0x9100;
+
+const PPP_IPV4: u16 = 0x0021;
+const PPP_IPV6: u16 = 0x0057;
+/// PPP protocols from here up run the link itself, keep-alives among them.
+const PPP_CONTROL: u16 = 0x8000;
+
+const ICMPV6: u16 = 58;
+/// From router solicitation to redirect.
+const NEIGHBOUR_DISCOVERY: core::ops::RangeInclusive<u16> = 133..=137;
+
+pub(super) const ETHERNET_HEADER: u32 = 14;
+pub(super) const IPV4_HEADER: u32 = 20;
+pub(super) const IPV6_HEADER: u32 = 40;
+const MAX_TAGS: usize = 2;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Ipv4,
+    Ipv6,
+    /// Not IP, and needed to keep the link working.
+    LinkControl,
+    Unreadable,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Network {
+    pub kind: Kind,
+    /// Where the IP header starts.
+    pub offset: u32,
+    /// Its first two bytes.
+    pub start: u16,
+    /// Ethernet's header with its tags.
+    pub link_header: Bytes,
+}
+
+impl Network {
+    #[inline(always)]
+    pub fn find(frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> Self {
+        let mut network =
+            Self { kind: Kind::Unreadable, offset: 0, start: 0, link_header: Bytes(0) };
+        let expected = match link_layer {
+            LinkLayer::Ethernet => network.unwrap_ethernet(frame),
+            LinkLayer::RawIp if frame.readable() < IPV4_HEADER => Kind::Unreadable,
+            LinkLayer::RawIp if frame.be16(0) >> 12 == 6 => Kind::Ipv6,
+            LinkLayer::RawIp => Kind::Ipv4,
+        };
+        let (header, first_bytes) = match expected {
+            Kind::Ipv4 => (IPV4_HEADER, 0x4500..=0x4fff),
+            Kind::Ipv6 => (IPV6_HEADER, 0x6000..=0x6fff),
+            _ => return Self { kind: expected, ..network },
+        };
+        if frame.readable() >= network.offset + header {
+            network.start = frame.be16(network.offset);
+            if first_bytes.contains(&network.start) {
+                network.kind = expected;
+            }
+        }
+        network
+    }
+
+    #[inline(always)]
+    fn unwrap_ethernet(&mut self, frame: &(impl Frame + ?Sized)) -> Kind {
+        self.offset = ETHERNET_HEADER;
+        for _ in 0..=MAX_TAGS {
+            if frame.readable() < self.offset {
+                break;
+            }
+            self.link_header = Bytes(self.offset);
+            let ether_type = frame.be16(self.offset - 2);
+            // Ahead of the match, so that the commonest type costs one comparison.
+            if ether_type == IPV4 {
+                return Kind::Ipv4;
+            }
+            match crate::host::opaque(ether_type.into()) as u16 {
+                IPV6 => return Kind::Ipv6,
+                VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => self.offset += 4,
+                ARP | PPPOE_DISCOVERY | SLOW_PROTOCOLS => return Kind::LinkControl,
+                PPPOE_SESSION if frame.readable() >= self.offset + 8 => {
+                    self.offset += 8;
+                    return match frame.be16(self.offset - 2) {
+                        PPP_IPV4 => Kind::Ipv4,
+                        PPP_IPV6 => Kind::Ipv6,
+                        PPP_CONTROL.. => Kind::LinkControl,
+                        _ => Kind::Unreadable,
+                    };
+                }
+                _ => break,
+            }
+        }
+        Kind::Unreadable
+    }
+
+    #[inline(always)]
+    pub fn dscp(&self) -> Option<u8> {
+        match self.kind {
+            Kind::Ipv4 => Some((self.start >> 2) as u8 % 64),
+            Kind::Ipv6 => Some((self.start >> 6) as u8 % 64),
+            _ => None,
+        }
+    }
+
+    /// The tag control field of the outer VLAN tag among the frame's bytes.
+    #[inline(always)]
+    pub fn vlan_tag(&self, frame: &(impl Frame + ?Sized)) -> Option<u16> {
+        (self.link_header.0 > ETHERNET_HEADER).then(|| frame.be16(ETHERNET_HEADER))
+    }
+
+    /// `None` if the frame ends before that can be told.
+    #[inline(always)]
+    pub fn is_control(&self, frame: &(impl Frame + ?Sized)) -> Option<bool> {
+        if self.kind != Kind::Ipv6 || frame.be16(self.offset + 6) >> 8 != ICMPV6 {
+            return Some(self.kind == Kind::LinkControl);
+        }
+        let message = self.offset + IPV6_HEADER;
+        (frame.readable() >= message + 2)
+            .then(|| NEIGHBOUR_DISCOVERY.contains(&(frame.be16(message) >> 8)))
+    }
+}

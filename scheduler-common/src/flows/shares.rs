@@ -1,0 +1,93 @@
+//! Token buckets whose rate follows the load.
+//!
+//! Each departure's bytes are shared out, by weight, among the flows that are in debt. One clock
+//! stands for all their buckets: it reads the tokens that a flow of weight one has earned. The
+//! debts so add up to the backlog, as if each flow had a queue of its own under fair queuing.
+
+use super::table::{Flow, FlowId, Table};
+use crate::Bytes;
+use bytemuck::Zeroable;
+
+/// Tokens in a byte. Every weight divides it.
+pub(super) const TOKENS: u64 = 16;
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub(super) struct Shares {
+    pub clock: u64,
+    /// The clock when the queue was last empty. Flows paid up later than this are in the round.
+    epoch: u64,
+    /// The latest `paid_at` of any flow.
+    horizon: u64,
+    /// Tokens not yet shared out.
+    pool: u64,
+    /// Of the flows in the round; zero if there are none.
+    pub total_weight: u64,
+    first: FlowId,
+    last: FlowId,
+}
+
+impl Shares {
+    /// The total weight once `flow` is in the round with `weight`.
+    #[inline(always)]
+    pub fn weight_with(&self, flow: &Flow, weight: u64) -> u64 {
+        let counted = if flow.paid_at > self.epoch { flow.weight.into() } else { 0 };
+        self.total_weight + weight - counted
+    }
+
+    /// Takes a packet's tokens from its flow.
+    #[inline(always)]
+    pub fn charge(&mut self, table: &mut Table, id: FlowId, weight: u64, charge: Bytes) {
+        let flow = table.flow(id);
+        let (in_round, alone) = (flow.paid_at > self.epoch, self.total_weight == 0);
+        self.total_weight = self.weight_with(flow, weight);
+        if in_round {
+            self.pool += self.clock.saturating_sub(flow.paid_at) * u64::from(flow.weight);
+        }
+        flow.weight = weight as u16;
+        flow.paid_at =
+            flow.paid_at.max(self.clock) + (u64::from(charge.0) * TOKENS / weight.max(1)) + 1;
+        self.horizon = self.horizon.max(flow.paid_at);
+        if alone {
+            (self.first, self.last) = (id, id);
+        } else if !in_round {
+            table.flow(self.last).next = id;
+            self.last = id;
+        }
+    }
+
+    /// Shares out a departed packet's bytes, and looks at one flow to see if it has paid up.
+    /// What a flow earned after paying up goes back to the others.
+    #[inline(always)]
+    pub fn pay(&mut self, table: &mut Table, charge: Bytes) {
+        if self.total_weight == 0 {
+            return;
+        }
+        // The extra tokens match the one that `charge` adds to keep every debt above zero.
+        self.pool += (u64::from(charge.0) + 1) * TOKENS;
+        let earned = self.pool / self.total_weight;
+        self.pool -= earned * self.total_weight;
+        self.clock += earned;
+
+        let id = self.first;
+        let flow = table.flow(id);
+        let next = flow.next;
+        if flow.paid_at <= self.clock {
+            self.pool += (self.clock - flow.paid_at) * u64::from(flow.weight);
+            self.total_weight -= u64::from(flow.weight);
+            flow.paid_at = 0;
+            self.first = next;
+        } else if id != self.last {
+            table.flow(self.last).next = id;
+            (self.first, self.last) = (next, id);
+        }
+    }
+
+    /// The queue is empty, so no flow owes anything.
+    #[inline(always)]
+    pub fn forgive(&mut self) {
+        self.clock = self.clock.max(self.horizon);
+        self.epoch = self.clock;
+        (self.pool, self.total_weight) = (0, 0);
+    }
+}

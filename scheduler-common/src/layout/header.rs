@@ -1,0 +1,104 @@
+//! The start of an attachment's shared memory: whose it is, and how packets reach it.
+
+use crate::Nanos;
+use bytemuck::{Pod, Zeroable};
+use core::fmt;
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+pub const MAGIC: u32 = u32::from_be_bytes(*b"fsb\0");
+pub const VERSION: u32 = 1;
+
+/// How long a detour may swallow packets without a sign of life before they go round it.
+pub const STALL_LIMIT: Nanos = Nanos::from_millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Direction(u8);
+
+impl Direction {
+    pub const EGRESS: Self = Self(0);
+    pub const INGRESS: Self = Self(1);
+
+    pub fn name(self) -> &'static str {
+        if self == Self::EGRESS { "egress" } else { "ingress" }
+    }
+}
+
+impl fmt::Display for Direction {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Backend(u8);
+
+impl Backend {
+    pub const QDISC: Self = Self(0);
+    pub const RELAY: Self = Self(1);
+
+    pub fn name(self) -> &'static str {
+        if self == Self::QDISC { "qdisc" } else { "relay" }
+    }
+}
+
+/// Written once, before anything is attached. Its fields keep their places in every version, so
+/// that any binary can tell whose an attachment is and whether it can read the rest.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Identity {
+    pub magic: u32,
+    pub version: u32,
+    /// The kernel's cookie for the network namespace.
+    pub namespace: u64,
+    /// A hash of the programs that were loaded.
+    pub build: u64,
+    /// The interface's index.
+    pub device: u32,
+    pub direction: Direction,
+    pub backend: Backend,
+    /// Whether the interface's frames have an Ethernet header.
+    pub ethernet: u8,
+    pub reserved: u8,
+}
+
+/// The way that packets take from the interface's hook through our helper devices.
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct Detour {
+    /// The index of the device that takes super-packets apart, or zero.
+    pub splitter: AtomicU32,
+    /// The index of the device that takes all other packets, or zero if they need no detour.
+    pub target: AtomicU32,
+    /// When the oldest unanswered packet took the detour, or zero. The far end clears it.
+    pub unanswered_since: AtomicU64,
+    /// Packets that went round a broken detour, unscheduled or unsplit.
+    pub bypassed: AtomicU64,
+    /// Packets sent to the relay.
+    pub diverted: AtomicU64,
+    /// Packets that the relay read.
+    pub received: AtomicU64,
+    /// Packets lost on the way to relays that ran before the present one.
+    pub lost_earlier: AtomicU64,
+}
+
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct Header {
+    pub identity: Identity,
+    /// An [`super::Exchange`].
+    pub exchange: AtomicU64,
+    /// Nonzero while the qdisc exists or the relay runs. Hooks pass all packets on otherwise.
+    pub live: AtomicU32,
+    /// Nonzero once the attachment has been removed, while the kernel has yet to free it.
+    pub retired: AtomicU32,
+    /// The id of the program on the interface's hook, or zero.
+    pub hook_program: AtomicU32,
+    /// The id of a program that has the qdisc's log, or zero.
+    pub log_program: AtomicU32,
+    pub relay_process: AtomicU32,
+    /// One bit for each kind of event that the qdisc has logged since the settings last changed.
+    pub logged: AtomicU32,
+    pub detour: Detour,
+}
