@@ -1,0 +1,27 @@
+//! Settings as people write them, on the command line or in the YAML file.
+
+mod dscp;
+mod file;
+mod link;
+mod mistake;
+mod policy;
+mod rule;
+mod text;
+mod units;
+mod words;
+mod yaml;
+
+pub use dscp::Dscp;
+pub use file::{ConfigFile, DEFAULT_METRICS, Metrics};
+pub use link::LinkOverhead;
+pub use mistake::{Mistake, Step};
+pub use policy::{ClassSpec, PolicerSpec, Policy};
+pub use rule::{Masked, Rule, Span};
+pub use text::{List, nearest};
+pub use units::{Delay, Factor, LinkRate, PolicerRate, Size, Threshold, parse_rate};
+pub use words::{
+    BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowMode, Preset, Switch,
+};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,133 @@
+//! The settings of one direction of one interface. The file's keys and the flags are the same.
+
+use super::units::{Price, Probability};
+use super::*;
+use serde::{Deserialize, Serialize};
+
+/// What the user stated, and no more, so that a change can be laid over it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
+#[serde(
+    deny_unknown_fields,
+    rename_all = "kebab-case",
+    expecting = "settings like { rate: 20mbit }"
+)]
+#[command(about = None, long_about = None, next_help_heading = "Settings")]
+pub struct Policy {
+    /// Shape to this rate, like 20mbit; `unlimited` follows the device's own speed
+    #[arg(long)]
+    pub rate: Option<LinkRate>,
+
+    /// Link overhead in CAKE's keywords, like docsis or "pppoe-ptm ether-vlan"
+    #[arg(long, value_name = "KEYWORDS")]
+    pub link: Option<LinkOverhead>,
+
+    /// A ready set of classes [default: diffserv4]
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    pub preset: Option<Preset>,
+
+    /// The thresholds in packets, highest class first, in place of those derived from delays
+    #[arg(long, value_name = "K0,K1,...", allow_hyphen_values = true)]
+    pub thresholds: Option<List<Threshold>>,
+
+    /// Class i needs m*i credits for a promotion [default: 1]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    pub m: Option<Factor>,
+
+    /// When packets move to a higher buffer [default: fsb]
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    pub discipline: Option<DisciplineName>,
+
+    /// When a packet has room [default: nested]
+    #[arg(long, value_name = "RULE", ignore_case = true)]
+    pub buffers: Option<BufferRuleName>,
+
+    /// Share the link fairly between flows [default: fair in a preset, off with listed classes]
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    pub flows: Option<FlowMode>,
+
+    /// Split super-packets before the queue [default: on]
+    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    pub split: Option<Switch>,
+
+    /// For pj: how long a packet waits in a buffer before it jumps [default: 20ms]
+    #[arg(long, value_name = "TIME")]
+    pub jump_after: Option<Delay>,
+
+    /// For mbp: the chance that a buffer jumps after a departure [default: 0.25]
+    #[arg(long, value_name = "BETA")]
+    pub jump_probability: Option<Probability>,
+
+    /// Where the scheduler runs [default: auto]
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    pub backend: Option<BackendChoice>,
+
+    #[arg(skip)]
+    pub classes: Option<Vec<ClassSpec>>,
+
+    /// Tried in order, before the classes' own `dscp` and `match`.
+    #[arg(skip)]
+    pub rules: Option<Vec<Rule>>,
+}
+
+impl Policy {
+    /// These settings with those stated in `change` replaced.
+    pub fn changed_by(&self, change: &Self) -> Self {
+        let mut base = self.clone();
+        if change.preset.is_some() || change.classes.is_some() {
+            (base.preset, base.classes, base.thresholds) = (None, None, None);
+        }
+        let change = change.clone();
+        Self {
+            rate: change.rate.or(base.rate),
+            link: change.link.or(base.link),
+            preset: change.preset.or(base.preset),
+            thresholds: change.thresholds.or(base.thresholds),
+            m: change.m.or(base.m),
+            discipline: change.discipline.or(base.discipline),
+            buffers: change.buffers.or(base.buffers),
+            flows: change.flows.or(base.flows),
+            split: change.split.or(base.split),
+            jump_after: change.jump_after.or(base.jump_after),
+            jump_probability: change.jump_probability.or(base.jump_probability),
+            backend: change.backend.or(base.backend),
+            classes: change.classes.or(base.classes),
+            rules: change.rules.or(base.rules),
+        }
+    }
+
+    pub fn shaped_rate(&self) -> Option<scheduler_common::Rate> {
+        self.rate.and_then(|rate| rate.0)
+    }
+
+    pub fn factor(&self) -> u32 {
+        self.m.map_or(1, |m| m.0)
+    }
+
+    pub fn splits(&self) -> bool {
+        self.split != Some(Switch::Off)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a class like { name: voice, delay: 5ms }")]
+pub struct ClassSpec {
+    pub name: String,
+    pub delay: Option<Delay>,
+    pub threshold: Option<Threshold>,
+    pub price: Option<Price>,
+    pub dscp: Option<List<Dscp>>,
+    #[serde(rename = "match")]
+    pub matches: Option<Vec<Rule>>,
+    pub default: Option<Switch>,
+    pub overflow: Option<ExcessName>,
+    pub expire: Option<Delay>,
+    pub police: Option<PolicerSpec>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a policer like { rate: 2mbit, burst: 15kB }")]
+pub struct PolicerSpec {
+    pub rate: PolicerRate,
+    pub burst: Option<Size>,
+    pub excess: Option<ExcessName>,
+}

@@ -1,0 +1,163 @@
+//! A classification rule. A packet matches if it has every field named, with a value listed.
+
+use super::dscp::Dscp;
+use super::text::{List, serde_as_text, unknown, whole_number};
+use super::units::VlanPriority;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use std::net::IpAddr;
+use std::{fmt, str::FromStr};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    rename_all = "kebab-case",
+    expecting = "a rule like { protocol: udp, dst-port: 53 }"
+)]
+pub struct Rule {
+    /// Where matching packets go. Only under `rules`: a class's `match` has its own class.
+    pub class: Option<String>,
+    pub dscp: Option<List<Dscp>>,
+    pub protocol: Option<List<Protocol>>,
+    pub src: Option<List<Prefix>>,
+    pub dst: Option<List<Prefix>>,
+    pub src_port: Option<List<Span>>,
+    pub dst_port: Option<List<Span>>,
+    pub mark: Option<List<Masked>>,
+    pub priority: Option<List<Masked>>,
+    pub vlan_priority: Option<List<VlanPriority>>,
+    /// In bytes, from the IP header on.
+    pub size: Option<List<Span>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Protocol(pub u8);
+
+const PROTOCOLS: [(&str, u8); 12] = [
+    ("icmp", 1),
+    ("igmp", 2),
+    ("tcp", 6),
+    ("udp", 17),
+    ("dccp", 33),
+    ("gre", 47),
+    ("esp", 50),
+    ("icmpv6", 58),
+    ("ospf", 89),
+    ("vrrp", 112),
+    ("sctp", 132),
+    ("udplite", 136),
+];
+
+impl FromStr for Protocol {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.starts_with(|c: char| c.is_ascii_digit()) {
+            return whole_number("a protocol", text, 0..=255).map(|number| Self(number as u8));
+        }
+        let known = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        known.map(|&(_, number)| Self(number)).ok_or_else(|| {
+            unknown("protocol", text, &PROTOCOLS.map(|(name, _)| name)) + ", or a number"
+        })
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// An address, or a prefix such as `192.0.2.0/24`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Prefix(pub IpNet);
+
+impl FromStr for Prefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let prefix =
+            text.parse::<IpNet>().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        prefix.map(|prefix| Self(prefix.trunc())).ok_or_else(|| {
+            format!(
+                "`{text}` is not an address or prefix; write it like 192.0.2.0/24 or 2001:db8::/32"
+            )
+        })
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A port or size, or a range of them with both ends included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    pub first: u32,
+    pub last: u32,
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once(['-', '\u{2013}']).unwrap_or((text, text));
+        let end = |end| whole_number("", end, 0..=65_535);
+        match (end(first), end(last)) {
+            (Ok(first), Ok(last)) if first <= last => Ok(Self { first, last }),
+            (Ok(first), Ok(last)) => {
+                Err(format!("the range `{text}` runs backwards; write {last}-{first}"))
+            }
+            _ => Err(format!("`{text}` is not a number from 0 to 65535 or a range like 3478-3481")),
+        }
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-{}", self.first, self.last)
+    }
+}
+
+/// A mark or priority: `16`, `0x10/0xff` under a mask, or `1:10` as tc writes a class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Masked {
+    pub value: u32,
+    pub mask: u32,
+}
+
+impl FromStr for Masked {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = |part: &str| match part.split_once(':') {
+            Some((major, minor)) => {
+                let half = |half| u16::from_str_radix(half, 16).ok().map(u32::from);
+                Some(half(major)? << 16 | half(minor)?)
+            }
+            None => whole_number("", part, 0..=u32::MAX).ok(),
+        };
+        let (value, mask) = text.split_once('/').unwrap_or((text, "0xffffffff"));
+        let Some((value, mask)) = number(value).zip(number(mask)) else {
+            return Err(format!(
+                "`{text}` is not a 32-bit value; write it like 16, 0x10, 0x10/0xff or 1:10"
+            ));
+        };
+        if value & !mask != 0 {
+            return Err(format!(
+                "`{text}` has bits outside its mask and can never match; widen the mask"
+            ));
+        }
+        Ok(Self { value, mask })
+    }
+}
+
+impl fmt::Display for Masked {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:#x}/{:#x}", self.value, self.mask)
+    }
+}
+
+serde_as_text!(Protocol, Prefix, Span, Masked);

@@ -1,0 +1,138 @@
+//! Values written as one piece of text. Flags, the file and stored settings share each one's parser.
+
+use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, SeqAccess, Visitor};
+use serde::{Serialize, Serializer};
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+/// Reads and writes types through their `FromStr` and `Display`.
+macro_rules! serde_as_text {
+    ($($type:ty),+) => {$(
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_str($crate::config::text::TextVisitor(std::marker::PhantomData))
+            }
+        }
+    )+};
+}
+pub(super) use serde_as_text;
+
+/// Parses inside the visitor, where the YAML reader still knows the line.
+pub(super) struct TextVisitor<T>(pub PhantomData<T>);
+
+impl<T: FromStr<Err = String>> Visitor<'_> for TextVisitor<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a single value")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.trim().parse().map_err(E::custom)
+    }
+}
+
+/// The name in `valid` that `wrong` is most likely a slip for.
+pub fn nearest<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let wrong: String = wrong.chars().take(64).flat_map(char::to_lowercase).collect();
+    let likeness = |name: &str| strsim::jaro_winkler(&wrong, &name.to_lowercase());
+    valid
+        .into_iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .filter(|name| likeness(name) > 0.6)
+}
+
+/// The message for a word that is not among `valid`.
+pub(super) fn unknown(kind: &str, wrong: &str, valid: &[&str]) -> String {
+    let guess =
+        nearest(wrong, valid.iter().copied()).map(|name| format!("did you mean `{name}`? "));
+    format!(
+        "unknown {kind} `{wrong}`; {}The choices are {}",
+        guess.unwrap_or_default(),
+        valid.join(", ")
+    )
+}
+
+/// A whole number within `range`, in decimal or with `0x` in hexadecimal.
+pub(super) fn whole_number(
+    what: &str,
+    text: &str,
+    range: RangeInclusive<u32>,
+) -> Result<u32, String> {
+    let text = text.trim();
+    let parsed = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+        Some(digits) => u32::from_str_radix(digits, 16),
+        None => text.parse(),
+    };
+    parsed.ok().filter(|number| range.contains(number)).ok_or_else(|| {
+        format!(
+            "{what} must be a whole number from {} to {}, not `{text}`",
+            range.start(),
+            range.end()
+        )
+    })
+}
+
+/// One value or several: a YAML list, or text with commas.
+#[derive(Clone, Debug, PartialEq)]
+pub struct List<T>(pub Vec<T>);
+
+impl<T: FromStr<Err = String>> FromStr for List<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.split(',').map(|item| item.trim().parse()).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl<T: Serialize> Serialize for List<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(serializer)
+    }
+}
+
+impl<'de, T: Deserialize<'de> + FromStr<Err = String>> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(ListVisitor(PhantomData))
+    }
+}
+
+struct ListVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de> + FromStr<Err = String>> ListVisitor<T> {
+    fn one<E: de::Error>(value: impl Display) -> Result<List<T>, E> {
+        Ok(List(vec![T::deserialize(value.to_string().into_deserializer())?]))
+    }
+}
+
+impl<'de, T: Deserialize<'de> + FromStr<Err = String>> Visitor<'de> for ListVisitor<T> {
+    type Value = List<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a value or a list of values")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<List<T>, A::Error> {
+        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(List)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<List<T>, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<List<T>, E> {
+        Self::one(number)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<List<T>, E> {
+        Self::one(number)
+    }
+}

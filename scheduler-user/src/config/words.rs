@@ -1,0 +1,114 @@
+//! Settings that take one of a few words, in any letter case.
+
+use super::text::{serde_as_text, unknown};
+use clap::ValueEnum;
+use clap::builder::PossibleValue;
+use scheduler_common::settings::{BufferRule, Discipline, Excess};
+use std::{fmt, str::FromStr};
+
+macro_rules! words {
+    ($(#[$doc:meta])* $name:ident, $kind:literal, { $($variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name { $($variant),+ }
+
+        impl $name {
+            pub const fn word(self) -> &'static str {
+                match self { $(Self::$variant => $word),+ }
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                <Self as ValueEnum>::from_str(text, true).map_err(|_| unknown($kind, text, &[$($word),+]))
+            }
+        }
+
+        impl ValueEnum for $name {
+            fn value_variants<'a>() -> &'a [Self] {
+                &[$(Self::$variant),+]
+            }
+
+            fn to_possible_value(&self) -> Option<PossibleValue> {
+                Some(match self { $(Self::$variant => PossibleValue::new($word)$(.alias($alias))*),+ })
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.pad(self.word())
+            }
+        }
+
+        serde_as_text!($name);
+    };
+}
+
+words!(BackendChoice, "back end", {
+    Auto = "auto",
+    Qdisc = "qdisc",
+    Relay = "relay",
+});
+
+words!(Preset, "preset", {
+    Besteffort = "besteffort",
+    Diffserv3 = "diffserv3",
+    Diffserv4 = "diffserv4",
+    Diffserv8 = "diffserv8",
+    Ler = "ler",
+});
+
+words!(FlowMode, "flow mode", {
+    Fair = "fair",
+    Off = "off" | "false" | "no",
+});
+
+words!(Switch, "setting", {
+    On = "on" | "true" | "yes",
+    Off = "off" | "false" | "no",
+});
+
+/// Words that name the variants of one of the engine's enums.
+macro_rules! engine_words {
+    ($name:ident for $engine:ident, $kind:literal, { $($variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
+        words!($name, $kind, { $($variant = $word $(| $alias)*,)+ });
+
+        impl From<$name> for $engine {
+            fn from(name: $name) -> Self {
+                match name { $($name::$variant => Self::$variant),+ }
+            }
+        }
+
+        impl From<$engine> for $name {
+            fn from(value: $engine) -> Self {
+                match value { $($engine::$variant => Self::$variant),+ }
+            }
+        }
+    };
+}
+
+engine_words!(DisciplineName for Discipline, "discipline", {
+    Fsb = "fsb",
+    FsbStrict = "fsb-strict",
+    Fifo = "fifo",
+    Hol = "hol",
+    Pj = "pj",
+    Mbp = "mbp",
+    Jos = "jos" | "m-hol",
+    Jia1 = "jia1",
+    Jia2 = "jia2",
+});
+
+engine_words!(BufferRuleName for BufferRule, "buffer rule", {
+    Nested = "nested",
+    Shared = "shared",
+    Partial = "partial",
+    Separate = "separate",
+});
+
+engine_words!(ExcessName for Excess, "action", {
+    Demote = "demote",
+    Drop = "drop",
+});

@@ -1,0 +1,107 @@
+//! Ready sets of classes. Those that CAKE also has sort code points as it does.
+
+use crate::config::{
+    ClassSpec, Delay, Dscp, ExcessName, List, PolicerRate, PolicerSpec, Preset, Switch,
+};
+use scheduler_common::Nanos;
+
+/// Name, delay in milliseconds and code points, highest class first.
+type Row = (&'static str, u64, &'static [u8]);
+
+const DEFAULT: &str = "besteffort";
+
+/// No code point counts. Light flows rise above the default class, and heavy ones sink below it.
+const BESTEFFORT: &[Row] = &[("light", 5, &[]), (DEFAULT, 100, &[]), ("heavy", 500, &[])];
+
+const DIFFSERV3: &[Row] =
+    &[("voice", 5, &[4, 44, 46, 48, 56]), (DEFAULT, 100, &[]), ("bulk", 500, &[1, 8])];
+
+const DIFFSERV4: &[Row] = &[
+    ("voice", 5, &[32, 40, 44, 46, 48, 56]),
+    ("video", 20, &[4, 16, 18, 20, 22, 24, 26, 28, 30, 34, 36, 38]),
+    (DEFAULT, 100, &[]),
+    ("bulk", 500, &[1, 8]),
+];
+
+/// The delays about treble from class to class, as the bounds of doubling thresholds do.
+const DIFFSERV8: &[Row] = &[
+    ("control", 1, &[48, 56]),
+    ("voice", 5, &[32, 40, 44, 46]),
+    ("interactive", 15, &[16]),
+    ("transactions", 40, &[4, 18, 20, 22]),
+    ("video", 100, &[24, 26, 28, 30, 34, 36, 38]),
+    (DEFAULT, 250, &[]),
+    ("bulk", 600, &[2, 8, 10, 12, 14]),
+    ("background", 1500, &[1]),
+];
+
+/// The label edge router of Chen's paper.
+const LER: &[Row] = &[
+    ("gold", 5, &[46]),
+    ("silver", 20, &[10, 12, 14]),
+    ("bronze", 100, &[18, 20, 22]),
+    (DEFAULT, 500, &[]),
+];
+
+/// The share of the link that gold and silver may each use.
+const LER_PERCENT: f64 = 25.0;
+
+pub fn classes(preset: Preset) -> Vec<ClassSpec> {
+    let mut classes = from_rows(match preset {
+        Preset::Besteffort => BESTEFFORT,
+        Preset::Diffserv3 => DIFFSERV3,
+        Preset::Diffserv4 => DIFFSERV4,
+        Preset::Diffserv8 => DIFFSERV8,
+        Preset::Ler => LER,
+    });
+    if preset == Preset::Ler {
+        for (class, excess) in classes.iter_mut().zip([ExcessName::Drop, ExcessName::Demote]) {
+            class.police = Some(PolicerSpec {
+                rate: PolicerRate::Percent(LER_PERCENT),
+                burst: None,
+                excess: Some(excess),
+            });
+        }
+    }
+    classes
+}
+
+/// The classes for `count` thresholds that came with no preset: the next larger `diffserv` preset,
+/// with classes folded into their neighbours.
+pub fn classes_for(count: usize) -> Vec<ClassSpec> {
+    let (rows, folds): (_, &[_]) = match count {
+        ..=3 => (DIFFSERV3, &[("bulk", DEFAULT), ("voice", DEFAULT)]),
+        4 => (DIFFSERV4, &[]),
+        _ => (
+            DIFFSERV8,
+            &[("background", "bulk"), ("interactive", "transactions"), ("control", "voice")],
+        ),
+    };
+    let mut classes = from_rows(rows);
+    for (gone, heir) in folds.iter().take(rows.len().saturating_sub(count)) {
+        let gone: Vec<_> = classes
+            .extract_if(.., |class| class.name == *gone)
+            .flat_map(|class| class.dscp)
+            .collect();
+        for heirs in
+            classes.iter_mut().filter(|class| class.name == *heir).flat_map(|class| &mut class.dscp)
+        {
+            heirs.0.extend(gone.iter().flat_map(|list| &list.0));
+        }
+    }
+    classes
+}
+
+fn from_rows(rows: &[Row]) -> Vec<ClassSpec> {
+    let default = rows.iter().position(|row| row.0 == DEFAULT);
+    let class = |(index, &(name, millis, dscp)): (usize, &Row)| ClassSpec {
+        name: name.into(),
+        delay: Some(Delay(Nanos::from_millis(millis))),
+        dscp: Some(List(dscp.iter().copied().map(Dscp).collect())),
+        default: (Some(index) == default).then_some(Switch::On),
+        // A flood that is demoted would fill every buffer below and cost the others their packets.
+        overflow: (Some(index) < default).then_some(ExcessName::Drop),
+        ..ClassSpec::default()
+    };
+    rows.iter().enumerate().map(class).collect()
+}

@@ -1,0 +1,247 @@
+//! Compiles rules into the engine's lookup tables.
+
+use crate::config::{ClassSpec, List, Masked, Mistake, Policy, Rule, Span, nearest};
+use ipnet::IpNet;
+use scheduler_common::Class;
+use scheduler_common::classify::rules::{
+    Family, MAX_RULES, MAX_RUNS, MaskedField, RangeField, RuleSet, RuleTables,
+};
+use scheduler_common::classify::{NO_PORT, has_ports};
+use std::collections::BTreeSet;
+
+/// A rule with one choice made from each list that the tables cannot hold as a set.
+struct Entry<'a> {
+    rule: &'a Rule,
+    class: Class,
+    /// One bit for each DSCP that a higher class lists, which so matches first.
+    claimed: u64,
+    source: Option<IpNet>,
+    destination: Option<IpNet>,
+    mark: Option<Masked>,
+    priority: Option<Masked>,
+}
+
+/// `None` if there are no rules.
+pub fn compile(policy: &Policy, classes: &[ClassSpec]) -> Result<Option<Box<RuleTables>>, Mistake> {
+    let mut entries = Vec::new();
+    for (index, rule) in policy.rules.iter().flatten().enumerate() {
+        named_class(rule, classes)
+            .and_then(|class| expand(rule, class, 0, &mut entries))
+            .map_err(|mistake| mistake.under(index).under("rules"))?;
+    }
+    let mut claimed = 0;
+    for (class, spec) in classes.iter().enumerate() {
+        for (index, rule) in spec.matches.iter().flatten().enumerate() {
+            let expanded = match rule.class {
+                Some(_) => {
+                    Err(Mistake::new("a rule under `match` already has its class; remove `class`")
+                        .under("class"))
+                }
+                None => expand(rule, Class::new(class), claimed, &mut entries),
+            };
+            expanded.map_err(|mistake| {
+                mistake.under(index).under("match").under(class).under("classes")
+            })?;
+        }
+        claimed |=
+            spec.dscp.iter().flat_map(|list| &list.0).fold(0, |bits, dscp| bits | 1 << dscp.0);
+    }
+    (!entries.is_empty()).then(|| fill(&entries)).transpose()
+}
+
+fn named_class(rule: &Rule, classes: &[ClassSpec]) -> Result<Class, Mistake> {
+    let names: Vec<_> = classes.iter().map(|class| class.name.as_str()).collect();
+    let Some(name) = &rule.class else {
+        return Err(Mistake::new(format!(
+            "this rule has no `class`; give it one of {}",
+            names.join(", ")
+        )));
+    };
+    names.iter().position(|known| known == name).map(Class::new).ok_or_else(|| {
+        let guess =
+            nearest(name, names.iter().copied()).map(|guess| format!("did you mean `{guess}`? "));
+        let message = format!(
+            "unknown class `{name}`; {}The classes are {}",
+            guess.unwrap_or_default(),
+            names.join(", ")
+        );
+        Mistake::new(message).under("class")
+    })
+}
+
+fn expand<'a>(
+    rule: &'a Rule,
+    class: Class,
+    claimed: u64,
+    entries: &mut Vec<Entry<'a>>,
+) -> Result<(), Mistake> {
+    fn choices<T: Copy>(list: &Option<List<T>>) -> Vec<Option<T>> {
+        list.as_ref().map_or(vec![None], |list| list.0.iter().copied().map(Some).collect())
+    }
+    check(rule)?;
+    let (sources, destinations) = (choices(&rule.src), choices(&rule.dst));
+    let (marks, priorities) = (choices(&rule.mark), choices(&rule.priority));
+    let too_many = || {
+        Mistake::new(format!(
+            "there are more than {MAX_RULES} rules, counting each combination of listed addresses, marks and \
+             priorities as one; join some into wider prefixes or ranges"
+        ))
+    };
+    if sources.len().max(destinations.len()) > MAX_RULES {
+        return Err(too_many());
+    }
+    let before = entries.len();
+    for source in sources.iter().map(|prefix| prefix.map(|prefix| prefix.0)) {
+        for destination in destinations.iter().map(|prefix| prefix.map(|prefix| prefix.0)) {
+            if source.zip(destination).is_some_and(|(a, b)| family(a) != family(b)) {
+                continue;
+            }
+            for (&mark, &priority) in
+                marks.iter().flat_map(|mark| priorities.iter().map(move |p| (mark, p)))
+            {
+                if entries.len() == MAX_RULES {
+                    return Err(too_many());
+                }
+                entries.push(Entry { rule, class, claimed, source, destination, mark, priority });
+            }
+        }
+    }
+    if entries.len() == before {
+        return Err(Mistake::new(
+            "`src` and `dst` are of different IP versions and can never match; use one version",
+        ));
+    }
+    Ok(())
+}
+
+/// Refuses a rule that could never match, or would match everything by an oversight.
+fn check(rule: &Rule) -> Result<(), Mistake> {
+    fn length<T>(list: &Option<List<T>>) -> Option<usize> {
+        list.as_ref().map(|list| list.0.len())
+    }
+    let lengths = [
+        ("dscp", length(&rule.dscp)),
+        ("protocol", length(&rule.protocol)),
+        ("src", length(&rule.src)),
+        ("dst", length(&rule.dst)),
+        ("src-port", length(&rule.src_port)),
+        ("dst-port", length(&rule.dst_port)),
+        ("mark", length(&rule.mark)),
+        ("priority", length(&rule.priority)),
+        ("vlan-priority", length(&rule.vlan_priority)),
+        ("size", length(&rule.size)),
+    ];
+    if let Some((key, _)) = lengths.iter().find(|(_, length)| *length == Some(0)) {
+        return Err(Mistake::new(format!(
+            "`{key}` is empty and can never match; list a value or remove it"
+        ))
+        .under(*key));
+    }
+    if lengths.iter().all(|(_, length)| length.is_none()) {
+        return Err(Mistake::new(
+            "this rule names no field, so it would match every packet; give it one",
+        ));
+    }
+    let portless =
+        rule.protocol.as_ref().is_some_and(|list| !list.0.iter().any(|p| has_ports(p.0.into())));
+    if portless && (rule.src_port.is_some() || rule.dst_port.is_some()) {
+        return Err(Mistake::new(
+            "this protocol has no ports, so the rule can never match; remove them",
+        )
+        .under("protocol"));
+    }
+    Ok(())
+}
+
+fn family(prefix: IpNet) -> Family {
+    match prefix {
+        IpNet::V4(_) => Family::Ipv4,
+        IpNet::V6(_) => Family::Ipv6,
+    }
+}
+
+fn allows<T>(list: &Option<List<T>>, matches: impl Fn(&T) -> bool) -> bool {
+    list.as_ref().is_none_or(|list| list.0.iter().any(matches))
+}
+
+fn fill(entries: &[Entry]) -> Result<Box<RuleTables>, Mistake> {
+    let mut tables: Box<RuleTables> = bytemuck::zeroed_box();
+    for (class, entry) in tables.classes.iter_mut().zip(entries) {
+        *class = entry.class;
+    }
+    let by_value = |table: &mut [RuleSet], allowed: &dyn Fn(&Entry, usize) -> bool| {
+        for (value, set) in table.iter_mut().enumerate() {
+            *set = RuleSet::of(entries.len(), |rule| allowed(&entries[rule], value));
+        }
+    };
+    by_value(&mut tables.family, &|entry, value| {
+        entry.source.or(entry.destination).is_none_or(|prefix| family(prefix) as usize == value)
+    });
+    by_value(&mut tables.dscp, &|entry, value| {
+        let claimed = entry.claimed.checked_shr(value as u32).is_some_and(|bits| bits & 1 == 1);
+        !claimed && allows(&entry.rule.dscp, |dscp| usize::from(dscp.0) == value)
+    });
+    by_value(&mut tables.vlan_priority, &|entry, value| {
+        allows(&entry.rule.vlan_priority, |p| p.0 as usize == value)
+    });
+    by_value(&mut tables.protocol, &|entry, value| {
+        allows(&entry.rule.protocol, |p| usize::from(p.0) == value)
+    });
+
+    fill_ranges(&mut tables.source_port, entries, "src-port", |rule| &rule.src_port)?;
+    fill_ranges(&mut tables.destination_port, entries, "dst-port", |rule| &rule.dst_port)?;
+    fill_ranges(&mut tables.size, entries, "size", |rule| &rule.size)?;
+
+    let masked = |field: &mut MaskedField, pattern: &dyn Fn(&Entry) -> Option<Masked>| {
+        let patterns =
+            entries.iter().map(|entry| pattern(entry).map_or((0, 0), |m| (m.value, m.mask)));
+        field.fill(&patterns.collect::<Vec<_>>());
+    };
+    masked(&mut tables.mark, &|entry| entry.mark);
+    masked(&mut tables.priority, &|entry| entry.priority);
+    for word in 0..4 {
+        masked(&mut tables.source[word], &|entry| {
+            entry.source.map(|prefix| address_word(prefix, word))
+        });
+        masked(&mut tables.destination[word], &|entry| {
+            entry.destination.map(|prefix| address_word(prefix, word))
+        });
+    }
+    Ok(tables)
+}
+
+fn address_word(prefix: IpNet, word: usize) -> Masked {
+    let (value, mask) = match prefix {
+        IpNet::V4(prefix) => (
+            u128::from(prefix.addr().to_bits()) << 96,
+            u128::from(prefix.netmask().to_bits()) << 96,
+        ),
+        IpNet::V6(prefix) => (prefix.addr().to_bits(), prefix.netmask().to_bits()),
+    };
+    let shift = 96 - 32 * word;
+    Masked { value: (value >> shift) as u32, mask: (mask >> shift) as u32 }
+}
+
+fn fill_ranges(
+    field: &mut RangeField,
+    entries: &[Entry],
+    key: &str,
+    spans: impl Fn(&Rule) -> &Option<List<Span>>,
+) -> Result<(), Mistake> {
+    let listed = entries.iter().flat_map(|entry| spans(entry.rule)).flat_map(|list| &list.0);
+    let mut starts: BTreeSet<u32> =
+        listed.flat_map(|span| [span.first, span.last + 1, NO_PORT]).collect();
+    starts.insert(0);
+    if starts.len() > MAX_RUNS {
+        let most = MAX_RUNS / 2 - 1;
+        return Err(Mistake::new(format!(
+            "the rules list more than {most} separate `{key}` ranges; join some"
+        )));
+    }
+    let run = |start: u32| {
+        let within = |span: &Span| (span.first..=span.last).contains(&start);
+        (start, RuleSet::of(entries.len(), |rule| allows(spans(entries[rule].rule), within)))
+    };
+    field.fill(&starts.into_iter().map(run).collect::<Vec<_>>());
+    Ok(())
+}
