@@ -1,7 +1,7 @@
 //! What the engine counts.
 
 use crate::Nanos;
-use crate::host::opaque;
+use crate::verifier::opaque;
 use bytemuck::{Pod, Zeroable};
 use core::ops::{Index, IndexMut};
 
@@ -79,9 +79,9 @@ impl Histogram {
 
     #[inline(always)]
     pub fn bucket(delay: Nanos) -> usize {
-        let mut units = delay.0 >> Self::UNIT_BITS;
+        let mut units = opaque((delay.0 >> Self::UNIT_BITS).min(usize::MAX as u64) as usize);
         if units < 8 {
-            return units as usize;
+            return units;
         }
         // BPF cannot count leading zeros, so halve the range by hand.
         let mut doublings = 0;
@@ -91,7 +91,7 @@ impl Histogram {
                 doublings += shift;
             }
         }
-        opaque(4 * doublings + units as usize).min(DELAY_BUCKETS - 1)
+        opaque(4 * doublings + units).min(DELAY_BUCKETS - 1)
     }
 
     /// The least delay that falls in `bucket`.

@@ -25,6 +25,7 @@ mod scheduler;
 pub mod settings;
 mod shaper;
 mod units;
+mod verifier;
 
 pub use buffers::{Arrival, SlotId};
 pub use host::Host;

@@ -5,11 +5,13 @@ use crate::counters::{Counters, DropReason, Histogram};
 use crate::flows::{FlowTag, Flows, Placement};
 use crate::policer::Policers;
 use crate::shaper::Shaper;
+use crate::verifier::checkpoint;
 use crate::{Bytes, Class, Host, Nanos, SLOTS, Settings};
 use bytemuck::Zeroable;
 
 /// A classified packet. [`crate::classify::classify`] makes one from a real packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(C)]
 pub struct Offer {
     /// A class that the settings have.
     pub class: Class,
@@ -49,6 +51,8 @@ pub struct Scheduler {
     configured_at: Nanos,
     shaper: Shaper,
     policers: Policers,
+    /// Of the packet that is arriving.
+    placement: Placement,
     pub counters: Counters,
     buffers: Buffers<SLOTS>,
     flows: Flows,
@@ -73,8 +77,9 @@ impl Scheduler {
         }
         self.settings = *settings;
         self.configured_at = now;
-        self.buffers.fit(&self.settings);
-        self.policers.fit(&self.settings, now);
+        let this = checkpoint(self);
+        this.buffers.fit(&this.settings);
+        this.policers.fit(&this.settings, now);
     }
 
     #[inline(always)]
@@ -104,60 +109,74 @@ impl Scheduler {
         if self.backlog() == 0 && self.shaper.wake(now) {
             self.buffers.note_idle();
         }
-        let placement = match self.place(offer, now) {
-            Ok(placement) => placement,
-            Err((class, reason)) => {
-                let counters = &mut self.counters[self.settings.classes[class].account];
-                counters.arrived += 1;
-                counters.count_drop(reason);
-                return Arrival::REFUSED;
-            }
+        let this = checkpoint(self);
+        if let Err(reason) = this.place(offer, now) {
+            return checkpoint(this).refuse(reason);
+        }
+
+        let this = checkpoint(this);
+        let Placement { class, when_full, .. } = this.placement;
+        let Some(id) =
+            this.buffers.admit(&this.settings, &mut this.counters, class, when_full, now).queued
+        else {
+            return checkpoint(this).refuse(DropReason::Overflow);
         };
-        let account = self.settings.classes[placement.class].account;
-        self.counters[account].arrived += 1;
-        let arrival = self.buffers.admit(
-            &self.settings,
-            &mut self.counters,
-            placement.class,
-            placement.when_full,
-            now,
-        );
-        let Some(id) = arrival.queued else {
-            self.counters[account].count_drop(DropReason::Overflow);
-            return arrival;
-        };
-        let slot = self.buffers.queue.slot_mut(id.number());
-        (slot.account, slot.flow) = (account, placement.flow);
+        let this = checkpoint(this);
+        let account = this.settings.classes[this.placement.class].account;
+        this.counters[account].arrived += 1;
+        let slot = this.buffers.queue.slot_mut(id.number());
+        (slot.account, slot.flow) = (account, this.placement.flow);
         (slot.size, slot.charge) = (offer.size, offer.charge);
-        if placement.flow != FlowTag::NONE {
-            self.flows.admitted(placement, id, offer.charge);
+        if this.placement.flow != FlowTag::NONE {
+            this.flows.admitted(this.placement, id, offer.charge);
         }
-        if let Some(victim) = arrival.pushed_out {
-            self.dropped(victim, DropReason::PushOut);
+
+        let this = checkpoint(this);
+        if let Some(victim) = this.buffers.latest_arrival().pushed_out {
+            this.dropped(victim, DropReason::PushOut);
         }
-        arrival
+        checkpoint(this).buffers.latest_arrival()
+    }
+
+    #[inline(always)]
+    fn refuse(&mut self, reason: DropReason) -> Arrival {
+        let counters = &mut self.counters[self.settings.classes[self.placement.class].account];
+        counters.arrived += 1;
+        counters.count_drop(reason);
+        Arrival::REFUSED
     }
 
     /// The first stage after the rules: the policers, then the flows.
     #[inline(always)]
-    fn place(&mut self, offer: &Offer, now: Nanos) -> Result<Placement, (Class, DropReason)> {
-        let settings = &self.settings;
-        if offer.control && self.policers.favours_control(settings, offer.charge, now) {
-            return Ok(Placement::without_flow(Class::TOP, WhenFull::UseReserve));
+    fn place(&mut self, offer: &Offer, now: Nanos) -> Result<(), DropReason> {
+        if offer.control && self.policers.favours_control(&self.settings, offer.charge, now) {
+            self.placement = Placement::without_flow(Class::TOP, WhenFull::UseReserve);
+            return Ok(());
         }
-        let mut own =
-            Placement::without_flow(offer.class, settings.classes[offer.class].overflow.into());
-        if settings.policed {
-            let class = self.policers.police(settings, offer.class, offer.charge, now);
-            let class = class.ok_or((offer.class, DropReason::Policer))?;
+        self.placement = Placement::without_flow(
+            offer.class,
+            self.settings.classes[offer.class].overflow.into(),
+        );
+        if self.settings.policed {
+            let class = self
+                .policers
+                .police(&self.settings, offer.class, offer.charge, now)
+                .ok_or(DropReason::Policer)?;
             if class != offer.class {
-                own = Placement::without_flow(class, WhenFull::Demote);
+                self.placement = Placement::without_flow(class, WhenFull::Demote);
             }
         }
-        if settings.fair_flows {
-            return self.flows.place(settings, &self.buffers.queue, offer, own, now);
+        let this = checkpoint(self);
+        if this.settings.fair_flows {
+            return this.flows.place(
+                &this.settings,
+                &this.buffers.queue,
+                offer,
+                &mut this.placement,
+                now,
+            );
         }
-        Ok(own)
+        Ok(())
     }
 
     /// Whether any class expires packets, so that [`Self::take_expired`] is worth calling.
@@ -211,9 +230,10 @@ impl Scheduler {
             && slot.stamp.arrived() >= self.configured_at
         {
             counters.late += 1;
+            host.note_late(delay);
         }
         counters.delays.0[Histogram::bucket(delay)] += 1;
-        self.left(id);
+        checkpoint(self).left(id);
         Departure::Send(id)
     }
 

@@ -59,9 +59,8 @@ pub struct Policing {
     pub excess: Excess,
 }
 
-/// Its size is a power of two, so that finding a class's settings is a shift.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(C, align(64))]
+#[repr(C)]
 pub struct ClassSettings {
     /// K_i, in packets.
     pub threshold: u16,
@@ -89,6 +88,8 @@ pub struct Settings {
     pub pace_known: bool,
     pub fair_flows: bool,
     pub has_rules: bool,
+    /// Whether anything needs more of a packet than its DSCP.
+    pub(crate) reads_flows: bool,
     pub(crate) policed: bool,
     pub(crate) expiring: bool,
     pub overhead: Overhead,
@@ -103,6 +104,7 @@ pub struct Settings {
     pub jump_chance: u64,
     /// Keeps strangers from choosing flows that collide.
     pub flow_seed: u64,
+    pub(crate) standing_limit: u64,
     /// By the buffer that admitted a packet. The upper half, for unaudited packets, is `NEVER`.
     pub(crate) bounds: [Nanos; 2 * MAX_CLASSES],
     pub by_dscp: [Class; 64],
@@ -140,8 +142,10 @@ impl Settings {
 
     /// Works out the fields that follow from the others.
     pub fn derive(&mut self) {
+        self.reads_flows = self.fair_flows || self.has_rules;
         self.policed = self.in_use().iter().any(|class| class.policing.pace != Pace::zeroed());
         self.expiring = self.expire.iter().any(|&limit| limit != Nanos::ZERO);
+        self.standing_limit = flows::standing_limit(self);
         self.bounds.fill(Nanos::NEVER);
         for class in (0..=self.last.index()).map(Class::new) {
             self.classes[class].share_limit = flows::share_limit(self, class);

@@ -88,6 +88,11 @@ impl Pace {
         Nanos(exact >> Self::FRACTION_BITS)
     }
 
+    /// The bytes sent in `time`. Not for the datapath.
+    pub(crate) fn bytes_in(self, time: Nanos) -> u64 {
+        (time.0 << Self::FRACTION_BITS) / self.0
+    }
+
     /// The link time of `count` packets of `size`, rounded up. Not for the datapath.
     pub fn time_of_many(self, size: Bytes, count: u64) -> Nanos {
         let exact = (u128::from(size.0) * u128::from(self.0)).saturating_mul(count.into());

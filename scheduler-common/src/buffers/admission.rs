@@ -3,15 +3,18 @@
 use super::{Buffers, SlotId};
 use crate::counters::Counters;
 use crate::settings::{BufferRule, Discipline, Excess};
+use crate::verifier::checkpoint;
 use crate::{Class, MAX_CLASSES, Settings};
+use bytemuck::Zeroable;
 
 /// Places beyond a threshold that only control packets may take.
 const RESERVE: u32 = 4;
 
 /// What a packet does when its buffer is full.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
 pub enum WhenFull {
-    Demote,
+    Demote = 0,
     Drop,
     /// Take a place beyond the threshold. No bound is promised to such a packet, and those of the
     /// others still hold: it earns credits like any arrival.
@@ -115,8 +118,9 @@ impl<const N: usize> Buffers<N> {
         buffer: Class,
     ) {
         for lower in buffer.lower_to(settings.last) {
-            if lower != settings.last && self.queue.level(lower) > settings.threshold(lower) {
-                self.queue.demote_last(lower);
+            let this = checkpoint(self);
+            if lower != settings.last && this.queue.level(lower) > settings.threshold(lower) {
+                this.queue.demote_last(lower);
                 counters[settings.classes[lower].account].push_outs += 1;
             }
         }

@@ -3,9 +3,10 @@
 //! The papers have two queues. With more, their rule applies at each boundary, and everything
 //! above a boundary counts as its high queue.
 
-use super::{Buffers, SlotId};
+use super::Buffers;
 use crate::counters::Counters;
 use crate::settings::Discipline;
+use crate::verifier::{checkpoint, opaque};
 use crate::{Class, Host, MAX_CLASSES, Nanos, SLOTS, Settings};
 use bytemuck::Zeroable;
 
@@ -18,6 +19,8 @@ pub(super) struct ServiceSlot {
     /// The buffer held packets when the slot began.
     occupied: u8,
     arrivals: u8,
+    /// The buffers whose heads are being moved.
+    jumping: u8,
 }
 
 #[inline(always)]
@@ -33,15 +36,15 @@ impl ServiceSlot {
 }
 
 impl<const N: usize> Buffers<N> {
-    /// Ends one slot with its late jumps, and begins the next with a departure and its early jumps.
+    /// Before a departure: ends one slot with its late jumps, and begins the next.
     #[inline(always)]
-    pub(super) fn serve_with_jumps(
+    pub(super) fn change_slot(
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
         now: Nanos,
         host: &mut impl Host,
-    ) -> Option<SlotId> {
+    ) {
         let ended = self.service_slot;
         match settings.discipline {
             Discipline::Pj => self.jump_overdue(settings, counters, now, host),
@@ -57,26 +60,33 @@ impl<const N: usize> Buffers<N> {
             _ => {}
         }
 
-        let served = self.queue.front_buffer();
-        let passed_over = 0xfe << served.index();
-        let mut occupied = 0;
-        for buffer in (1..MAX_CLASSES).map(Class::new) {
-            // Without a branch, so that the verifier sees one path and not 128.
+        let this = checkpoint(self);
+        let mut occupied = 0_u8;
+        for buffer in (0..MAX_CLASSES).map(Class::new) {
+            // Without a branch, so that the verifier sees one path and not 256.
             occupied |=
-                ((self.queue.len(buffer).wrapping_add(0xffff) >> 16) as u8) << buffer.index();
+                ((opaque(this.queue.len(buffer) as usize + 0xffff) >> 16) as u8) << buffer.index();
         }
-        self.service_slot = ServiceSlot { passed_over, occupied, arrivals: 0 };
-        let id = self.queue.pop_head(served);
-        if settings.discipline == Discipline::Jos {
-            self.jump_heads(settings, counters, passed_over & occupied);
-        }
-        id
+        // Every bit above the lowest, which is that of the buffer about to be served.
+        let passed_over = occupied ^ occupied.wrapping_neg();
+        this.service_slot = ServiceSlot { passed_over, occupied, arrivals: 0, jumping: 0 };
+    }
+
+    /// After a departure under `jos`.
+    #[inline(always)]
+    pub(super) fn jump_early(&mut self, settings: &Settings, counters: &mut Counters) {
+        self.jump_heads(
+            settings,
+            counters,
+            self.service_slot.passed_over & self.service_slot.occupied,
+        );
     }
 
     #[inline(always)]
     fn jump_heads(&mut self, settings: &Settings, counters: &mut Counters, buffers: u8) {
+        self.service_slot.jumping = buffers;
         for buffer in Class::TOP.lower_to(settings.last) {
-            if buffers & bit(buffer) != 0 {
+            if checkpoint(self).service_slot.jumping & bit(buffer) != 0 {
                 self.promote(settings, counters, buffer);
             }
         }
@@ -90,7 +100,7 @@ impl<const N: usize> Buffers<N> {
         host: &mut impl Host,
     ) {
         for buffer in Class::TOP.lower_to(settings.last) {
-            let waiting = self.queue.len(buffer);
+            let waiting = checkpoint(self).queue.len(buffer);
             if waiting != 0 && u64::from(host.random()) < settings.jump_chance {
                 counters[settings.classes[buffer].account].promotions += u64::from(waiting);
                 self.queue.promote_all(buffer);
@@ -109,8 +119,9 @@ impl<const N: usize> Buffers<N> {
     ) {
         host.repeat(SLOTS as u32, || {
             let overdue = Class::TOP.lower_to(settings.last).find(|&buffer| {
-                self.queue.head(buffer).is_some_and(|id| {
-                    let stamp = self.queue.slot(id.number()).stamp;
+                let queue = &checkpoint(self).queue;
+                queue.head(buffer).is_some_and(|id| {
+                    let stamp = queue.slot(id.number()).stamp;
                     let jumps = stamp.admitted_to().index().saturating_sub(buffer.index()) + 1;
                     stamp.arrived().0 + settings.jump_after.0 * jumps as u64 <= now.0
                 })

@@ -16,6 +16,7 @@ pub(crate) use queue::{Queue, Slot, Stamp};
 
 use crate::counters::Counters;
 use crate::settings::Discipline;
+use crate::verifier::checkpoint;
 use crate::{Class, Host, MAX_CLASSES, Nanos, PerClass, Settings};
 use bytemuck::Zeroable;
 
@@ -32,11 +33,21 @@ impl Arrival {
     pub(crate) const REFUSED: Self = Self { queued: None, pushed_out: None };
 }
 
+/// The results of the operation under way, from one [`checkpoint`] to the next.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+struct Latest {
+    buffer: Class,
+    slot: u16,
+    pushed_out: u16,
+}
+
 /// Buffers with `N` slots, a power of two. Call [`Self::clear`] on zeroed ones before use.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct Buffers<const N: usize> {
     credits: PerClass<u32>,
+    latest: Latest,
     service_slot: jumps::ServiceSlot,
     pub(crate) queue: Queue<N>,
 }
@@ -70,21 +81,40 @@ impl<const N: usize> Buffers<N> {
         let Some(buffer) = self.find_room(settings, counters, class, when_full) else {
             return Arrival::REFUSED;
         };
-        let Some(id) = self.queue.push(buffer) else { return Arrival::REFUSED };
         let audited = when_full != WhenFull::UseReserve;
-        self.queue.slot_mut(id.number()).stamp = Stamp::new(now, buffer, audited);
+        self.latest.buffer = buffer;
 
-        let discipline = settings.discipline;
-        if discipline == Discipline::FsbStrict {
-            self.push_down(settings, counters, buffer);
+        let this = checkpoint(self);
+        let Some(id) = this.queue.push(this.latest.buffer) else { return Arrival::REFUSED };
+        this.queue.slot_mut(id.number()).stamp = Stamp::new(now, this.latest.buffer, audited);
+        this.latest.slot = id.number();
+
+        let this = checkpoint(this);
+        if settings.discipline == Discipline::FsbStrict {
+            this.push_down(settings, counters, this.latest.buffer);
         }
-        let pushed_out = self.push_out(settings, counters, buffer);
-        match discipline {
-            Discipline::Fsb => self.earn_credits(settings, counters, buffer, false),
-            Discipline::FsbStrict => self.earn_credits(settings, counters, buffer, true),
-            _ => self.service_slot.note_arrival(buffer),
+        let this = checkpoint(this);
+        this.latest.pushed_out =
+            this.push_out(settings, counters, this.latest.buffer).map_or(0, SlotId::number);
+
+        let this = checkpoint(this);
+        match settings.discipline {
+            Discipline::Fsb => this.earn_credits(settings, counters, this.latest.buffer, false),
+            Discipline::FsbStrict => {
+                this.earn_credits(settings, counters, this.latest.buffer, true)
+            }
+            _ => this.service_slot.note_arrival(this.latest.buffer),
         }
-        Arrival { queued: Some(id), pushed_out }
+        checkpoint(this).latest_arrival()
+    }
+
+    /// What [`Self::admit`] returned, if it has just queued a packet.
+    #[inline(always)]
+    pub(crate) fn latest_arrival(&self) -> Arrival {
+        Arrival {
+            queued: SlotId::new(self.latest.slot),
+            pushed_out: SlotId::new(self.latest.pushed_out),
+        }
     }
 
     /// Takes the next packet, and makes the moves that its departure causes.
@@ -97,10 +127,15 @@ impl<const N: usize> Buffers<N> {
         host: &mut impl Host,
     ) -> Option<SlotId> {
         if settings.discipline.jumps() {
-            self.serve_with_jumps(settings, counters, now, host)
-        } else {
-            self.queue.pop_head(self.queue.front_buffer())
+            self.change_slot(settings, counters, now, host);
         }
+        let this = checkpoint(self);
+        this.latest.slot = this.queue.pop_head(this.queue.front_buffer()).map_or(0, SlotId::number);
+        let this = checkpoint(this);
+        if settings.discipline == Discipline::Jos {
+            this.jump_early(settings, counters);
+        }
+        SlotId::new(checkpoint(this).latest.slot)
     }
 
     /// The link has stood idle, so the last departure's slot is long over.
@@ -114,14 +149,14 @@ impl<const N: usize> Buffers<N> {
     pub(crate) fn fit(&mut self, settings: &Settings) {
         for buffer in (1..MAX_CLASSES).rev().map(Class::new) {
             if buffer > settings.last {
-                self.queue.promote_all(buffer);
+                checkpoint(self).queue.promote_all(buffer);
             }
         }
     }
 
     #[inline(always)]
     fn promote(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
-        if self.queue.promote(buffer) {
+        if checkpoint(self).queue.promote(buffer) {
             counters[settings.classes[buffer].account].promotions += 1;
         }
     }

@@ -4,15 +4,23 @@
 use super::levels::Levels;
 use crate::counters::Account;
 use crate::flows::FlowTag;
+use crate::verifier::opaque;
 use crate::{Bytes, Class, MAX_CLASSES, Nanos};
 use bytemuck::Zeroable;
 use core::num::NonZeroU16;
 
 /// Names a queued packet. It is below [`crate::SLOTS`], so it can index the caller's storage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
 pub struct SlotId(NonZeroU16);
 
 impl SlotId {
+    /// Zero names no slot.
+    #[inline(always)]
+    pub(crate) fn new(number: u16) -> Option<Self> {
+        NonZeroU16::new(number).map(Self)
+    }
+
     #[inline(always)]
     pub fn index(self) -> usize {
         self.0.get().into()
@@ -132,7 +140,7 @@ impl<const N: usize> Queue<N> {
 
     #[inline(always)]
     fn packet(number: u16) -> Option<SlotId> {
-        NonZeroU16::new(number).filter(|_| usize::from(number) >= MAX_CLASSES).map(SlotId)
+        SlotId::new(number).filter(|_| usize::from(number) >= MAX_CLASSES)
     }
 
     /// The buffer that the next departure comes from; the bottom one if all are empty.
@@ -145,15 +153,19 @@ impl<const N: usize> Queue<N> {
     /// The buffer that holds the last packet of buffers 0..=`limit`.
     #[inline(always)]
     pub fn back_buffer(&self, limit: Class) -> Class {
-        let level = self.level(limit);
-        let mut buffers = (0..MAX_CLASSES).map(Class::new);
-        buffers.find(|&buffer| self.level(buffer) == level).unwrap_or(limit)
+        // It comes after all buffers with a lower level. Without a branch, for the verifier's sake.
+        let level = self.level(limit) as usize;
+        let lower = |buffer| {
+            opaque((self.level(Class::new(buffer)) as usize).wrapping_sub(level))
+                >> (usize::BITS - 1)
+        };
+        Class::new((0..MAX_CLASSES - 1).map(lower).sum())
     }
 
     /// Takes a free slot to the tail of `buffer`.
     #[inline(always)]
     pub fn push(&mut self, buffer: Class) -> Option<SlotId> {
-        let id = SlotId(NonZeroU16::new(self.free)?);
+        let id = SlotId::new(self.free)?;
         self.free = self.slot(id.number()).next;
         self.link_last(id, buffer);
         self.levels.add(buffer);

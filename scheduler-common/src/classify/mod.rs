@@ -8,56 +8,108 @@ mod tuple;
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
 pub use tuple::{NO_PORT, NO_PROTOCOL, has_ports};
 
+use crate::verifier::checkpoint;
 use crate::{Offer, Settings};
+use bytemuck::Zeroable;
 use network::{Kind, Network};
 use rules::{Family, Fields, NO_DSCP, NO_VLAN, RuleTables};
 use tuple::Tuple;
 
 /// `rules` is called only if the settings have any.
-#[inline(always)]
 pub fn classify<'a>(
     frame: &(impl Frame + ?Sized),
     packet: &impl Metadata,
     settings: &Settings,
     rules: impl FnOnce() -> &'a RuleTables,
 ) -> Offer {
-    let network = Network::find(frame, packet.link_layer());
-    let control = network.is_control(frame);
-    let (size, segments) = (packet.size(), packet.segments());
-    let mut offer = Offer {
-        class: network
+    let mut classifier = Classifier::zeroed();
+    classifier.read(frame, packet.link_layer(), settings);
+    *classifier.decide(packet, settings, rules)
+}
+
+/// [`classify`] in its two steps, for the kernel: it keeps this in a map, and may have to read a
+/// packet a second time, by slower means.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub struct Classifier {
+    offer: Offer,
+    network: Network,
+    tuple: Tuple,
+    /// From the frame's bytes, or `NO_VLAN`.
+    vlan_priority: u8,
+}
+
+impl Classifier {
+    /// Returns whether it could read all that it needs.
+    #[inline(always)]
+    pub fn read(
+        &mut self,
+        frame: &(impl Frame + ?Sized),
+        link_layer: LinkLayer,
+        settings: &Settings,
+    ) -> bool {
+        let network = Network::find(frame, link_layer);
+        let control = network.is_control(frame);
+        self.offer.class = network
             .dscp()
-            .map_or(settings.default_class, |dscp| settings.by_dscp[usize::from(dscp)]),
-        control: control == Some(true),
-        unparsed: network.kind == Kind::Unreadable || control.is_none(),
-        size,
-        charge: settings.overhead.charge(size, network.link_header, segments),
-        flow_hash: 0,
-    };
-    if !settings.fair_flows && !settings.has_rules {
-        return offer;
+            .map_or(settings.default_class, |dscp| settings.by_dscp[usize::from(dscp)]);
+        self.offer.control = control == Some(true);
+        self.offer.unparsed = network.kind == Kind::Unreadable || control.is_none();
+        self.network = network;
+
+        let this = checkpoint(self);
+        if settings.reads_flows {
+            this.vlan_priority = this.network.vlan_tag(frame).map_or(NO_VLAN as u8, vlan_priority);
+            let this = checkpoint(this);
+            if !this.tuple.read(frame, &this.network) {
+                this.offer.unparsed = true;
+            }
+        }
+        !checkpoint(this).offer.unparsed
     }
 
-    let tuple = Tuple::read(frame, &network);
-    offer.unparsed |= tuple.cut_short;
-    offer.flow_hash = tuple.hash(network.kind, settings.flow_seed);
-    if settings.has_rules {
-        let vlan_tag = packet.vlan_tag().or_else(|| network.vlan_tag(frame));
+    /// Classifies the packet last read.
+    #[inline(always)]
+    pub fn decide<'a>(
+        &mut self,
+        packet: &impl Metadata,
+        settings: &Settings,
+        rules: impl FnOnce() -> &'a RuleTables,
+    ) -> &Offer {
+        self.offer.size = packet.size();
+        self.offer.charge =
+            settings.overhead.charge(self.offer.size, self.network.link_header, packet.segments());
+        let this = checkpoint(self);
+        if settings.reads_flows {
+            this.offer.flow_hash = this.tuple.hash(this.network.kind, settings.flow_seed);
+            if settings.has_rules {
+                checkpoint(this).apply_rules(packet, rules());
+            }
+        }
+        &checkpoint(this).offer
+    }
+
+    #[inline(always)]
+    fn apply_rules(&mut self, packet: &impl Metadata, rules: &RuleTables) {
         let fields = Fields {
-            family: match network.kind {
+            family: match self.network.kind {
                 Kind::Ipv4 => Family::Ipv4,
                 Kind::Ipv6 => Family::Ipv6,
                 _ => Family::Other,
             },
-            dscp: network.dscp().map_or(NO_DSCP, usize::from),
-            vlan_priority: vlan_tag.map_or(NO_VLAN, |tag| usize::from(tag >> 13)),
-            mark: packet.mark(),
-            priority: packet.priority(),
+            dscp: self.network.dscp().map_or(NO_DSCP, usize::from),
+            vlan_priority: packet.vlan_tag().map_or(self.vlan_priority, vlan_priority).into(),
             // From the IP header on, so that it is the same in every wrapping.
-            size: (size.0 / segments.max(1)).saturating_sub(network.offset),
-            tuple: &tuple,
+            size: (self.offer.size.0 / packet.segments().max(1))
+                .saturating_sub(self.network.offset),
         };
-        offer.class = rules().first_match(&fields).unwrap_or(offer.class);
+        if let Some(class) = rules.first_match(&fields, &self.tuple, packet) {
+            self.offer.class = class;
+        }
     }
-    offer
+}
+
+#[inline(always)]
+fn vlan_priority(tag: u16) -> u8 {
+    (tag >> 13) as u8
 }

@@ -2,6 +2,7 @@
 
 use super::frame::{Frame, LinkLayer};
 use crate::Bytes;
+use bytemuck::Zeroable;
 
 const IPV4: u16 = 0x0800;
 const ARP: u16 = 0x0806;
@@ -28,16 +29,18 @@ pub(super) const IPV4_HEADER: u32 = 20;
 pub(super) const IPV6_HEADER: u32 = 40;
 const MAX_TAGS: usize = 2;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
 pub(super) enum Kind {
-    Ipv4,
+    Ipv4 = 0,
     Ipv6,
     /// Not IP, and needed to keep the link working.
     LinkControl,
     Unreadable,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
 pub(super) struct Network {
     pub kind: Kind,
     /// Where the IP header starts.
@@ -86,7 +89,7 @@ impl Network {
             if ether_type == IPV4 {
                 return Kind::Ipv4;
             }
-            match crate::host::opaque(ether_type.into()) as u16 {
+            match crate::verifier::opaque(ether_type.into()) as u16 {
                 IPV6 => return Kind::Ipv6,
                 VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => self.offset += 4,
                 ARP | PPPOE_DISCOVERY | SLOW_PROTOCOLS => return Kind::LinkControl,

@@ -3,9 +3,10 @@
 //! For each field a table gives the set of rules that the packet's value allows, one bit to a
 //! rule. The lowest bit that every set has is the first match.
 
-use super::tuple::{NO_PORT, NO_PROTOCOL};
+use super::frame::Metadata;
+use super::tuple::{NO_PORT, NO_PROTOCOL, Tuple};
 use crate::Class;
-use crate::host::opaque;
+use crate::verifier::opaque;
 use bytemuck::{Pod, Zeroable};
 
 pub const MAX_RULES: usize = 256;
@@ -142,14 +143,11 @@ pub enum Family {
 }
 
 /// A packet's fields. One that it lacks has a value that only rules silent on it allow.
-pub(super) struct Fields<'a> {
+pub(super) struct Fields {
     pub family: Family,
     pub dscp: usize,
     pub vlan_priority: usize,
-    pub mark: u32,
-    pub priority: u32,
     pub size: u32,
-    pub tuple: &'a super::tuple::Tuple,
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -171,19 +169,25 @@ pub struct RuleTables {
 
 impl RuleTables {
     #[inline(always)]
-    pub(super) fn first_match(&self, fields: &Fields) -> Option<Class> {
-        let tuple = fields.tuple;
+    pub(super) fn first_match(
+        &self,
+        fields: &Fields,
+        tuple: &Tuple,
+        packet: &impl Metadata,
+    ) -> Option<Class> {
         let mut set = self.family[fields.family as usize];
         set.keep(self.dscp.get(opaque(fields.dscp))?);
         set.keep(self.vlan_priority.get(opaque(fields.vlan_priority))?);
         set.keep(self.protocol.get(opaque(tuple.protocol as usize))?);
+        self.size.narrow(fields.size.min(NO_PORT - 1), &mut set);
         self.source_port.narrow(tuple.source_port, &mut set);
         self.destination_port.narrow(tuple.destination_port, &mut set);
-        self.size.narrow(fields.size.min(NO_PORT - 1), &mut set);
-        self.mark.narrow(fields.mark, &mut set);
-        self.priority.narrow(fields.priority, &mut set);
-        let words = if fields.family == Family::Ipv6 { 4 } else { 1 };
-        for word in 0..words {
+        self.mark.narrow(packet.mark(), &mut set);
+        self.priority.narrow(packet.priority(), &mut set);
+        for word in 0..4 {
+            if word == 1 && fields.family != Family::Ipv6 {
+                break;
+            }
             self.source[word].narrow(tuple.source[word], &mut set);
             self.destination[word].narrow(tuple.destination[word], &mut set);
         }

@@ -2,6 +2,8 @@
 
 use super::frame::Frame;
 use super::network::{IPV6_HEADER, Kind, Network};
+use crate::verifier::checkpoint;
+use bytemuck::Zeroable;
 
 /// Stands for a protocol that the packet does not have, or does not show.
 pub const NO_PROTOCOL: u32 = 256;
@@ -28,94 +30,100 @@ pub fn has_ports(protocol: u32) -> bool {
     matches!(protocol, TCP | UDP | DCCP | SCTP | UDP_LITE)
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
 pub(super) struct Tuple {
-    /// An IPv4 address is the first word, and the rest are zero.
+    /// An IPv4 address is the first word alone.
     pub source: [u32; 4],
     pub destination: [u32; 4],
     pub protocol: u32,
     pub source_port: u32,
     pub destination_port: u32,
-    fragment: bool,
-    /// Whether the frame ended, or the extension headers ran on, before all was read.
-    pub cut_short: bool,
+    /// Where the header that `protocol` names starts.
+    offset: u32,
+    part: Part,
+}
+
+/// Which part of its datagram a packet is.
+#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+enum Part {
+    Whole = 0,
+    First,
+    /// It holds no headers beyond the one that says so.
+    Later,
 }
 
 impl Tuple {
+    /// Returns false if the frame ended, or the extension headers ran on, before all was read.
     #[inline(always)]
-    pub fn read(frame: &(impl Frame + ?Sized), network: &Network) -> Self {
-        let mut tuple = Self {
-            source: [0; 4],
-            destination: [0; 4],
-            protocol: NO_PROTOCOL,
-            source_port: NO_PORT,
-            destination_port: NO_PORT,
-            fragment: false,
-            cut_short: false,
-        };
-        let transport = match network.kind {
-            Kind::Ipv4 => tuple.read_ipv4(frame, network),
-            Kind::Ipv6 => tuple.read_ipv6(frame, network.offset),
-            _ => None,
-        };
-        if let Some(offset) = transport.filter(|_| has_ports(tuple.protocol)) {
-            if frame.readable() >= offset + 4 {
-                let ports = frame.be32(offset);
-                (tuple.source_port, tuple.destination_port) = (ports >> 16, ports & 0xffff);
-            } else {
-                tuple.cut_short = true;
+    pub fn read(&mut self, frame: &(impl Frame + ?Sized), network: &Network) -> bool {
+        (self.source_port, self.destination_port, self.part) = (NO_PORT, NO_PORT, Part::Whole);
+        match network.kind {
+            Kind::Ipv4 => self.read_ipv4(frame, network),
+            Kind::Ipv6 => {
+                self.read_ipv6(frame, network.offset);
+                if is_extension(checkpoint(self).protocol) {
+                    self.protocol = NO_PROTOCOL;
+                    return self.part == Part::Later;
+                }
             }
+            _ => (self.source[0], self.destination[0], self.protocol) = (0, 0, NO_PROTOCOL),
         }
-        tuple
+        let this = checkpoint(self);
+        if this.part == Part::Later || !has_ports(this.protocol) {
+            return true;
+        }
+        let readable = frame.readable() >= this.offset + 4;
+        if readable {
+            let ports = frame.be32(this.offset);
+            (this.source_port, this.destination_port) = (ports >> 16, ports & 0xffff);
+        }
+        readable
     }
 
-    /// Returns where the transport header starts, if this packet holds it.
     #[inline(always)]
-    fn read_ipv4(&mut self, frame: &(impl Frame + ?Sized), network: &Network) -> Option<u32> {
-        let offset = network.offset;
+    fn read_ipv4(&mut self, frame: &(impl Frame + ?Sized), network: &Network) {
+        let start = network.offset;
         // Flags and fragment offset, time to live, protocol.
-        let middle = frame.be32(offset + 6);
+        let middle = frame.be32(start + 6);
         self.protocol = middle & 0xff;
-        self.fragment = middle & 0x3fff_0000 != 0;
-        self.source[0] = frame.be32(offset + 12);
-        self.destination[0] = frame.be32(offset + 16);
-        (middle & 0x1fff_0000 == 0).then_some(offset + 4 * u32::from(network.start >> 8 & 0xf))
+        if middle & 0x3fff_0000 != 0 {
+            self.part = if middle & 0x1fff_0000 == 0 { Part::First } else { Part::Later };
+        }
+        self.source[0] = frame.be32(start + 12);
+        self.destination[0] = frame.be32(start + 16);
+        self.offset = start + 4 * u32::from(network.start >> 8 & 0xf);
     }
 
+    /// Leaves an extension header's number as the protocol if it cannot get past them all.
     #[inline(always)]
-    fn read_ipv6(&mut self, frame: &(impl Frame + ?Sized), start: u32) -> Option<u32> {
+    fn read_ipv6(&mut self, frame: &(impl Frame + ?Sized), start: u32) {
         for word in 0..4 {
             self.source[word] = frame.be32(start + 8 + 4 * word as u32);
             self.destination[word] = frame.be32(start + 24 + 4 * word as u32);
         }
-        let mut next = u32::from(frame.be16(start + 6) >> 8);
-        let mut offset = start + IPV6_HEADER;
-        for _ in 0..=MAX_EXTENSION_HEADERS {
-            if !is_extension(next) {
-                self.protocol = next;
-                return Some(offset);
-            }
-            if frame.readable() < offset + 8 {
+        (self.protocol, self.offset) = (u32::from(frame.be16(start + 6) >> 8), start + IPV6_HEADER);
+        for _ in 0..MAX_EXTENSION_HEADERS {
+            let this = checkpoint(self);
+            if !is_extension(this.protocol)
+                || this.part == Part::Later
+                || frame.readable() < this.offset + 8
+            {
                 break;
             }
-            let header = frame.be32(offset);
-            let (this, length) = (next, header >> 16 & 0xff);
-            next = header >> 24;
-            offset += match this {
-                FRAGMENT => 8,
+            let header = frame.be32(this.offset);
+            let length = header >> 16 & 0xff;
+            this.offset += match this.protocol {
+                FRAGMENT => {
+                    this.part = if header & 0xfff8 == 0 { Part::First } else { Part::Later };
+                    8
+                }
                 AUTHENTICATION => 4 * (length + 2),
                 _ => 8 * (length + 1),
             };
-            if this == FRAGMENT {
-                self.fragment = true;
-                if header & 0xfff8 != 0 {
-                    self.protocol = if is_extension(next) { NO_PROTOCOL } else { next };
-                    return None;
-                }
-            }
+            this.protocol = header >> 24;
         }
-        self.cut_short = true;
-        None
     }
 
     /// Only the first fragment of a datagram shows its ports, so fragments go by addresses alone.
@@ -132,7 +140,7 @@ impl Tuple {
                 state = mix(state, self.source[word], self.destination[word]);
             }
         }
-        if !self.fragment {
+        if self.part == Part::Whole {
             state = mix(state, self.protocol << 17 | self.source_port, self.destination_port);
         }
         mix(state, 0, 0)

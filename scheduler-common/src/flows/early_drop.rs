@@ -44,7 +44,7 @@ impl EarlyDrop {
         }
         let dropping = due != 0;
         let drops = (drops + u64::from(dropping)).min(Self::COUNT);
-        let spacing = SPACING[crate::host::opaque(drops as usize) & MAX_DROPS];
+        let spacing = SPACING[crate::verifier::opaque(drops as usize) & MAX_DROPS];
         self.0 = (now.0 + u64::from(spacing)) & !Self::COUNT | drops;
         dropping
     }

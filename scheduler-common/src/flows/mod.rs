@@ -12,17 +12,18 @@ pub(crate) use table::FlowTag;
 
 use crate::buffers::{Queue, Slot, WhenFull};
 use crate::counters::DropReason;
+use crate::verifier::checkpoint;
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Offer, SLOTS, Settings, SlotId};
 use bytemuck::Zeroable;
 use core::cmp::Ordering;
-use shares::{Shares, TOKENS};
+use shares::{Shares, TOKENS, Weight};
 use table::{Flow, FlowId, Table};
 
 /// A flow is light while it sends less than its share divided by this.
 const LIGHT_FRACTION: u64 = 2;
 /// How long a flow that stops being heavy is still taken for one, beyond its burst allowance.
 const HEAVY_MEMORY: Nanos = Nanos::from_millis(100);
-/// A flow that owes no more than this many full packets is spared early drops: TCP needs as many.
+/// A flow that owes no more than this many full packets is never dropped for it: TCP needs as many.
 const SPARED_PACKETS: u64 = 2;
 
 /// The backlog, in bytes of link time, at which a flow sinks out of `class`.
@@ -39,31 +40,52 @@ pub(crate) fn share_limit(settings: &Settings, class: Class) -> u64 {
     places.max(1) * u64::from(settings.max_charge.0)
 }
 
+/// The standing backlog, in bytes of link time, that a flow may keep without early drops.
+pub(crate) fn standing_limit(settings: &Settings) -> u64 {
+    settings.pace.bytes_in(early_drop::TARGET)
+}
+
 /// A flow's share is four times larger above the default class, and four times smaller below it.
 #[inline(always)]
-fn weight(settings: &Settings, class: Class) -> u64 {
+fn weight(settings: &Settings, class: Class) -> Weight {
     match class.cmp(&settings.default_class) {
-        Ordering::Less => 16,
-        Ordering::Equal => 4,
-        Ordering::Greater => 1,
+        Ordering::Less => Weight::HIGH,
+        Ordering::Equal => Weight::NORMAL,
+        Ordering::Greater => Weight::LOW,
     }
 }
 
 /// Where the first stage sends a packet.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
 pub(crate) struct Placement {
     pub class: Class,
     pub when_full: WhenFull,
     pub flow: FlowTag,
     /// What its flow is charged at.
-    weight: u8,
+    weight: Weight,
 }
 
 impl Placement {
     #[inline(always)]
     pub fn without_flow(class: Class, when_full: WhenFull) -> Self {
-        Self { class, when_full, flow: FlowTag::NONE, weight: 0 }
+        Self { class, when_full, flow: FlowTag::NONE, weight: Weight::LOW }
     }
+}
+
+/// What is known of the packet being placed, from one [`checkpoint`] to the next.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+struct Latest {
+    flow: FlowId,
+    light: bool,
+    /// The highest buffer that it can enter without overtaking its own flow.
+    floor: Class,
+    beyond_last: bool,
+    /// Its flow's, in bytes of link time.
+    wait: u64,
+    /// Of all flows in debt, its own included.
+    total_weight: u64,
 }
 
 #[derive(Clone, Copy, Zeroable)]
@@ -72,70 +94,126 @@ pub(crate) struct Flows {
     shares: Shares,
     /// Whether a packet has risen since the buffers above the default class were last empty.
     crowded_by_risen: bool,
+    latest: Latest,
     table: Table,
 }
 
 impl Flows {
-    /// Places a packet that the rules and policers gave `own`, or says in which class it is lost.
+    /// Moves a packet from the `placement` that the rules and policers gave it, or says why it is
+    /// lost there.
     #[inline(always)]
     pub fn place(
         &mut self,
         settings: &Settings,
         queue: &Queue<SLOTS>,
         offer: &Offer,
-        own: Placement,
+        placement: &mut Placement,
         now: Nanos,
-    ) -> Result<Placement, (Class, DropReason)> {
-        let favoured = own.class < settings.default_class;
-        let id = self.table.place(offer.flow_hash, favoured, self.shares.clock, now);
-        let id = id.ok_or((own.class, DropReason::FlowTable))?;
-        let flow = self.table.flow(id);
-        let weight = weight(settings, own.class);
-        let total_weight = self.shares.weight_with(flow, weight);
-        let sharers = (total_weight / weight).max(1);
-        let light = is_light(settings, flow, sharers, offer.charge, now);
-        let floor = lowest_queued(settings, queue, flow);
+    ) -> Result<(), DropReason> {
+        placement.weight = weight(settings, placement.class);
+        let favoured = checkpoint(placement).weight == Weight::HIGH;
+        let place = self.table.place(offer.flow_hash, favoured, self.shares.clock, now);
+        self.latest.flow = place.ok_or(DropReason::FlowTable)?;
 
-        if queue.level(settings.default_class.above()) == 0 {
-            self.crowded_by_risen = false;
+        checkpoint(self).look_at_flow(settings, queue, offer, checkpoint(placement), now);
+        let this = checkpoint(self);
+        if this.latest.light && this.lets_through(settings, queue, offer, checkpoint(placement)) {
+            placement.flow = FlowTag::new(this.latest.flow, false);
+            return Ok(());
         }
-        let mut when_full = if self.crowded_by_risen { WhenFull::Demote } else { own.when_full };
-        if light {
-            // It goes free of charge while it takes no room that others may need.
-            let may_rise = offer.class == settings.default_class && own.class == offer.class;
-            if favoured && floor <= own.class && has_spare_room(settings, queue, own.class) {
-                return Ok(Placement { when_full, flow: FlowTag::new(id, false), ..own });
-            }
-            if may_rise && let Some(class) = room_to_rise(settings, queue, floor) {
-                self.crowded_by_risen = true;
-                return Ok(Placement {
-                    class,
-                    when_full: WhenFull::Demote,
-                    flow: FlowTag::new(id, false),
-                    weight: 0,
-                });
-            }
-        }
+        checkpoint(this).sink(settings, checkpoint(placement));
+        checkpoint(this).judge(settings, checkpoint(placement), now)
+    }
 
-        let full_packet = u64::from(settings.max_charge.0);
-        let debt = flow.paid_at.saturating_sub(self.shares.clock);
-        let wait = debt * total_weight / TOKENS;
+    #[inline(always)]
+    fn look_at_flow(
+        &mut self,
+        settings: &Settings,
+        queue: &Queue<SLOTS>,
+        offer: &Offer,
+        placement: &mut Placement,
+        now: Nanos,
+    ) {
+        let flow = self.table.flow(self.latest.flow);
+        self.latest.total_weight = self.shares.weight_with(flow, placement.weight);
+        let sharers = placement.weight.divide(self.latest.total_weight);
+        self.latest.light = is_light(settings, flow, sharers, offer.charge, now);
+        self.latest.floor = lowest_queued(settings, queue, flow);
+        if self.crowded_by_risen {
+            self.crowded_by_risen = queue.level(settings.default_class.above()) != 0;
+            if self.crowded_by_risen {
+                placement.when_full = WhenFull::Demote;
+            }
+        }
+    }
+
+    /// A light flow goes free of charge, and from the default class rises, while it takes no room
+    /// that others may need.
+    #[inline(always)]
+    fn lets_through(
+        &mut self,
+        settings: &Settings,
+        queue: &Queue<SLOTS>,
+        offer: &Offer,
+        placement: &mut Placement,
+    ) -> bool {
+        let (own, floor) = (placement.class, self.latest.floor);
+        if own != settings.default_class || own != offer.class {
+            return own < settings.default_class
+                && floor <= own
+                && has_spare_room(settings, queue, own);
+        }
+        let Some(class) = room_to_rise(settings, queue, floor) else { return false };
+        (placement.class, placement.when_full) = (class, WhenFull::Demote);
+        self.crowded_by_risen = true;
+        true
+    }
+
+    /// Moves the packet down to the first class that allows its flow's backlog.
+    #[inline(always)]
+    fn sink(&mut self, settings: &Settings, placement: &mut Placement) {
+        let flow = self.table.flow(self.latest.flow);
+        self.latest.wait =
+            flow.paid_at.saturating_sub(self.shares.clock) * self.latest.total_weight / TOKENS;
         // Thresholds count packets, so many small ones weigh as much as many full ones.
-        let held = u64::from(flow.queued) * full_packet;
-        let backlog = if light { held } else { wait.max(held * sharers) };
-        let (class, beyond_last) = sink(settings, own.class.max(floor), backlog);
-        if beyond_last && u64::from(flow.queued) > SPARED_PACKETS.min(backlog / full_packet / 2) {
-            return Err((class, DropReason::OverShare));
+        let mut backlog = u64::from(flow.queued) * u64::from(settings.max_charge.0);
+        if !self.latest.light {
+            backlog =
+                self.latest.wait.max(backlog * placement.weight.divide(self.latest.total_weight));
         }
-        let over_target = debt * weight > SPARED_PACKETS * full_packet * TOKENS
-            && settings.pace.time(Bytes(wait.min(u32::MAX.into()) as u32)) > early_drop::TARGET;
+        if placement.class < self.latest.floor {
+            (placement.class, placement.when_full) = (self.latest.floor, WhenFull::Demote);
+        }
+        for _ in 0..MAX_CLASSES {
+            let placement = checkpoint(placement);
+            self.latest.beyond_last = backlog >= settings.classes[placement.class].share_limit;
+            if !self.latest.beyond_last || placement.class >= settings.last {
+                break;
+            }
+            (placement.class, placement.when_full) = (placement.class.below(), WhenFull::Demote);
+        }
+    }
+
+    /// Drops from a flow that is beyond the last class's limit, or has long been over the target.
+    #[inline(always)]
+    fn judge(
+        &mut self,
+        settings: &Settings,
+        placement: &mut Placement,
+        now: Nanos,
+    ) -> Result<(), DropReason> {
+        let flow = self.table.flow(self.latest.flow);
+        let debt = placement.weight.times(flow.paid_at.saturating_sub(self.shares.clock));
+        let owes = debt > SPARED_PACKETS * u64::from(settings.max_charge.0) * TOKENS;
+        if self.latest.beyond_last && (owes || u64::from(flow.queued) > SPARED_PACKETS) {
+            return Err(DropReason::OverShare);
+        }
+        let over_target = owes && self.latest.wait > settings.standing_limit;
         if flow.early_drop.should_drop(over_target, now) {
-            return Err((class, DropReason::Early));
+            return Err(DropReason::Early);
         }
-        if class != own.class {
-            when_full = WhenFull::Demote;
-        }
-        Ok(Placement { class, when_full, flow: FlowTag::new(id, true), weight: weight as u8 })
+        placement.flow = FlowTag::new(self.latest.flow, true);
+        Ok(())
     }
 
     /// The placed packet found room, in `slot`.
@@ -146,7 +224,7 @@ impl Flows {
         flow.newest = slot.number();
         flow.queued += 1;
         if placement.flow.charged() {
-            self.shares.charge(&mut self.table, id, placement.weight.into(), charge);
+            self.shares.charge(&mut self.table, id, placement.weight, charge);
         }
     }
 
@@ -177,7 +255,6 @@ fn is_light(settings: &Settings, flow: &mut Flow, sharers: u64, charge: Bytes, n
     ahead <= allowance
 }
 
-/// The highest buffer that a packet can enter without overtaking its own flow.
 #[inline(always)]
 fn lowest_queued(settings: &Settings, queue: &Queue<SLOTS>, flow: &Flow) -> Class {
     match (flow.queued, flow.newest) {
@@ -201,19 +278,4 @@ fn room_to_rise(settings: &Settings, queue: &Queue<SLOTS>, floor: Class) -> Opti
     }
     let mut buffers = (floor.index()..settings.default_class.index()).map(Class::new);
     buffers.find(|&buffer| has_spare_room(settings, queue, buffer))
-}
-
-/// The first class from `class` down that allows `backlog`, and whether even the last does not.
-#[inline(always)]
-fn sink(settings: &Settings, mut class: Class, backlog: u64) -> (Class, bool) {
-    for _ in 0..MAX_CLASSES {
-        if backlog < settings.classes[class].share_limit {
-            return (class, false);
-        }
-        if class >= settings.last {
-            break;
-        }
-        class = class.below();
-    }
-    (class, true)
 }

@@ -11,6 +11,32 @@ use bytemuck::Zeroable;
 /// Tokens in a byte. Every weight divides it.
 pub(super) const TOKENS: u64 = 16;
 
+/// A flow's claim on the link. It is a power of two, so that dividing by it is a shift.
+#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+#[repr(transparent)]
+pub(super) struct Weight(u8);
+
+impl Weight {
+    pub const LOW: Self = Self(0);
+    pub const NORMAL: Self = Self(2);
+    pub const HIGH: Self = Self(4);
+
+    #[inline(always)]
+    pub fn get(self) -> u64 {
+        self.times(1)
+    }
+
+    #[inline(always)]
+    pub fn times(self, value: u64) -> u64 {
+        value << (self.0 % 8)
+    }
+
+    #[inline(always)]
+    pub fn divide(self, value: u64) -> u64 {
+        value >> (self.0 % 8)
+    }
+}
+
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub(super) struct Shares {
@@ -30,23 +56,23 @@ pub(super) struct Shares {
 impl Shares {
     /// The total weight once `flow` is in the round with `weight`.
     #[inline(always)]
-    pub fn weight_with(&self, flow: &Flow, weight: u64) -> u64 {
-        let counted = if flow.paid_at > self.epoch { flow.weight.into() } else { 0 };
-        self.total_weight + weight - counted
+    pub fn weight_with(&self, flow: &Flow, weight: Weight) -> u64 {
+        let counted = if flow.paid_at > self.epoch { flow.weight.get() } else { 0 };
+        self.total_weight + weight.get() - counted
     }
 
     /// Takes a packet's tokens from its flow.
     #[inline(always)]
-    pub fn charge(&mut self, table: &mut Table, id: FlowId, weight: u64, charge: Bytes) {
+    pub fn charge(&mut self, table: &mut Table, id: FlowId, weight: Weight, charge: Bytes) {
         let flow = table.flow(id);
         let (in_round, alone) = (flow.paid_at > self.epoch, self.total_weight == 0);
         self.total_weight = self.weight_with(flow, weight);
         if in_round {
-            self.pool += self.clock.saturating_sub(flow.paid_at) * u64::from(flow.weight);
+            self.pool += flow.weight.times(self.clock.saturating_sub(flow.paid_at));
         }
-        flow.weight = weight as u16;
+        flow.weight = weight;
         flow.paid_at =
-            flow.paid_at.max(self.clock) + (u64::from(charge.0) * TOKENS / weight.max(1)) + 1;
+            flow.paid_at.max(self.clock) + weight.divide(u64::from(charge.0) * TOKENS) + 1;
         self.horizon = self.horizon.max(flow.paid_at);
         if alone {
             (self.first, self.last) = (id, id);
@@ -73,8 +99,8 @@ impl Shares {
         let flow = table.flow(id);
         let next = flow.next;
         if flow.paid_at <= self.clock {
-            self.pool += (self.clock - flow.paid_at) * u64::from(flow.weight);
-            self.total_weight -= u64::from(flow.weight);
+            self.pool += flow.weight.times(self.clock - flow.paid_at);
+            self.total_weight -= flow.weight.get();
             flow.paid_at = 0;
             self.first = next;
         } else if id != self.last {

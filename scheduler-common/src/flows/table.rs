@@ -1,8 +1,9 @@
 //! The flow table: a fixed number of places, in sets of eight.
 
 use super::early_drop::EarlyDrop;
+use super::shares::Weight;
 use crate::Nanos;
-use crate::host::opaque;
+use crate::verifier::opaque;
 use bytemuck::Zeroable;
 
 const WAYS: usize = 8;
@@ -54,7 +55,7 @@ pub(super) struct Flow {
     /// The next flow in the round of those in debt.
     pub next: FlowId,
     /// Its weight in that round.
-    pub weight: u16,
+    pub weight: Weight,
 }
 
 #[derive(Clone, Copy, Zeroable)]

@@ -3,7 +3,7 @@
 //! Of three banks one is in use, one may hold newer settings, and so one is always free to write.
 //! A single atomic word says which is which. A writer killed at any point has changed nothing.
 
-use crate::host::opaque;
+use crate::verifier::opaque;
 
 pub const BANKS: usize = 3;
 

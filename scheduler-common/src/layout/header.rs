@@ -1,9 +1,9 @@
 //! The start of an attachment's shared memory: whose it is, and how packets reach it.
 
+use super::{Exchange, Word};
 use crate::Nanos;
 use bytemuck::{Pod, Zeroable};
 use core::fmt;
-use core::sync::atomic::{AtomicU32, AtomicU64};
 
 pub const MAGIC: u32 = u32::from_be_bytes(*b"fsb\0");
 pub const VERSION: u32 = 1;
@@ -63,42 +63,60 @@ pub struct Identity {
     pub reserved: u8,
 }
 
+impl Identity {
+    #[inline(always)]
+    pub fn is_ingress(&self) -> bool {
+        self.direction == Direction::INGRESS
+    }
+}
+
 /// The way that packets take from the interface's hook through our helper devices.
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Detour {
     /// The index of the device that takes super-packets apart, or zero.
-    pub splitter: AtomicU32,
+    pub splitter: Word,
     /// The index of the device that takes all other packets, or zero if they need no detour.
-    pub target: AtomicU32,
+    pub target: Word,
     /// When the oldest unanswered packet took the detour, or zero. The far end clears it.
-    pub unanswered_since: AtomicU64,
+    pub unanswered_since: Word,
     /// Packets that went round a broken detour, unscheduled or unsplit.
-    pub bypassed: AtomicU64,
+    pub bypassed: Word,
+    /// How many of them since the detour last worked.
+    pub bypassed_in_a_row: Word,
     /// Packets sent to the relay.
-    pub diverted: AtomicU64,
+    pub diverted: Word,
     /// Packets that the relay read.
-    pub received: AtomicU64,
+    pub received: Word,
     /// Packets lost on the way to relays that ran before the present one.
-    pub lost_earlier: AtomicU64,
+    pub lost_earlier: Word,
 }
 
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Header {
     pub identity: Identity,
-    /// An [`super::Exchange`].
-    pub exchange: AtomicU64,
+    /// An [`Exchange`].
+    pub exchange: Word,
     /// Nonzero while the qdisc exists or the relay runs. Hooks pass all packets on otherwise.
-    pub live: AtomicU32,
-    /// Nonzero once the attachment has been removed, while the kernel has yet to free it.
-    pub retired: AtomicU32,
+    pub live: Word,
+    /// Nonzero from just before it touches the interface until it is removed. The kernel frees a
+    /// map some time after its last use, and this tells such a leftover from an attachment.
+    pub listed: Word,
     /// The id of the program on the interface's hook, or zero.
-    pub hook_program: AtomicU32,
+    pub hook_program: Word,
     /// The id of a program that has the qdisc's log, or zero.
-    pub log_program: AtomicU32,
-    pub relay_process: AtomicU32,
-    /// One bit for each kind of event that the qdisc has logged since the settings last changed.
-    pub logged: AtomicU32,
+    pub log_program: Word,
+    pub relay_process: Word,
+    /// Nonzero once the qdisc has logged a late packet under the present settings.
+    pub logged_late: Word,
     pub detour: Detour,
+}
+
+impl Header {
+    /// Unordered: whoever goes on to read a bank first claims it or fences.
+    #[inline(always)]
+    pub fn exchange(&self) -> Exchange {
+        Exchange(self.exchange.get())
+    }
 }

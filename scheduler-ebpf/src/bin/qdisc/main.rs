@@ -1,0 +1,187 @@
+//! The qdisc's five operations. The kernel calls them one at a time, under the qdisc's lock.
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch)]
+
+mod hooks;
+mod kernel;
+mod packet;
+mod slots;
+
+use aya_log_ebpf::{debug, info, warn};
+use kernel::{Arguments, Qdisc, Skb};
+use scheduler_common::layout::{Header, MAX_SLEEP, Shared};
+use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
+
+scheduler_ebpf::program_object!(Shared);
+
+const SUCCESS: i32 = 0;
+const DROPPED: i32 = 1;
+const EBUSY: i32 = 16;
+
+#[inline(always)]
+fn shared() -> &'static mut Shared {
+    // SAFETY: the qdisc's lock makes this the scheduler's only user, and each operation asks once.
+    // Others write only the header's atomics and the bank that is not in use.
+    unsafe { &mut *shared_pointer() }
+}
+
+#[inline(always)]
+fn header() -> &'static Header {
+    // SAFETY: the map outlives the program, and all that changes in a header is atomic.
+    unsafe { &(*shared_pointer()).header }
+}
+
+struct Kernel;
+
+impl Host for Kernel {
+    #[inline(always)]
+    fn random(&mut self) -> u32 {
+        kernel::random()
+    }
+
+    #[inline(always)]
+    fn note_late(&mut self, delay: Nanos) {
+        if header().logged_late.get() == 0 {
+            log_late(delay);
+        }
+    }
+
+    #[inline(always)]
+    fn repeat(&mut self, limit: u32, step: impl FnMut() -> bool) {
+        kernel::repeat(limit, step);
+    }
+}
+
+#[inline(never)]
+fn log_late(delay: Nanos) {
+    header().logged_late.set(1);
+    warn!(
+        &(),
+        "a packet left late, after {} us; a timer was late or the device stalled",
+        delay.0 / 1000
+    );
+}
+
+#[inline(never)]
+fn take_up_change(shared: &mut Shared, now: Nanos) {
+    shared.take_up_change(now, |word, old, new| kernel::compare_exchange(word, old, new));
+    shared.header.logged_late.set(0);
+    debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
+}
+
+#[inline(always)]
+fn follow_changes(shared: &mut Shared, now: Nanos) {
+    if shared.header.exchange().is_pending() {
+        take_up_change(shared, now);
+    }
+}
+
+/// Frees a queued packet that the engine has dropped.
+#[inline(always)]
+fn free(qdisc: Qdisc, slot: SlotId) {
+    if let Some(skb) = slots::take(slot) {
+        qdisc.count_removed(&skb);
+        qdisc.count_drop();
+        skb.free();
+    }
+}
+
+// aya-obj knows no `struct_ops` section, so these pose as classifiers until the loader has them.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "classifier")]
+extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
+    let now = kernel::now();
+    let shared = shared();
+    follow_changes(shared, now);
+    // Under an ifb device, this is the far end of the detour.
+    if shared.header.identity.is_ingress() {
+        shared.header.detour.unanswered_since.set(0);
+    }
+    let skb = arguments.enqueued_skb();
+    let Shared { header, classifier, scheduler, banks } = shared;
+    let offer =
+        packet::classify(&skb, header, classifier, scheduler.settings(), || header.rules_in(banks));
+    let arrival = scheduler.arrive(offer, now);
+    let qdisc = arguments.enqueue_qdisc();
+    let Some(slot) = arrival.queued else {
+        qdisc.count_drop();
+        arguments.drop_later(skb);
+        return DROPPED;
+    };
+    qdisc.count_added(&skb);
+    slots::put(slot, skb);
+    if let Some(skb) = arrival.pushed_out.and_then(slots::take) {
+        qdisc.count_removed(&skb);
+        qdisc.count_drop();
+        arguments.drop_later(skb);
+    }
+    SUCCESS
+}
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "classifier")]
+extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
+    let shared = shared();
+    // Every run of the queue ends in such a call, so it does not even read the clock.
+    if shared.scheduler.backlog() == 0 {
+        return None;
+    }
+    let now = kernel::now();
+    follow_changes(shared, now);
+    let scheduler = &mut shared.scheduler;
+    if scheduler.expires() {
+        kernel::repeat(SLOTS as u32, || {
+            scheduler.take_expired(now).map(|slot| free(arguments.qdisc(), slot)).is_some()
+        });
+    }
+    match scheduler.depart(now, &mut Kernel) {
+        Departure::Send(slot) => {
+            let skb = slots::take(slot)?;
+            arguments.qdisc().count_sent(&skb);
+            Some(skb)
+        }
+        Departure::Wait(until) => {
+            arguments.qdisc().wake_at(Nanos(until.0.min((now + MAX_SLEEP).0)));
+            None
+        }
+        Departure::Empty => None,
+    }
+}
+
+/// Counts instances in `live`, since the kernel calls `destroy` even after a refusal here.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "classifier")]
+extern "C" fn fsb_init(_: Arguments) -> i32 {
+    let others = header().live.get();
+    header().live.set(others + 1);
+    if others != 0 {
+        // A second instance would use the same queue under another lock.
+        return -EBUSY;
+    }
+    info!(&(), "the qdisc started");
+    0
+}
+
+/// Runs when the link goes down, and before `destroy`.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "classifier")]
+extern "C" fn fsb_reset(arguments: Arguments) -> i32 {
+    let scheduler = &mut shared().scheduler;
+    let held = scheduler.backlog();
+    kernel::repeat(SLOTS as u32, || {
+        scheduler.discard().map(|slot| free(arguments.qdisc(), slot)).is_some()
+    });
+    if held != 0 {
+        info!(&(), "the queue was reset, dropping {} packets", held);
+    }
+    0
+}
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "classifier")]
+extern "C" fn fsb_destroy(_: Arguments) -> i32 {
+    header().live.set(header().live.get().saturating_sub(1));
+    0
+}
