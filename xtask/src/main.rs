@@ -1,0 +1,37 @@
+//! `cargo xtask`: builds, tests, demonstrates and measures fsb. Each task installs what it needs.
+
+mod apt;
+mod cargo;
+mod ebpf;
+mod shell;
+mod test;
+mod vm;
+
+use clap::Parser;
+use std::process::ExitCode;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Run the lints and every test, the kernel ones in virtual machines
+    Test(test::Args),
+    /// Rebuild the compiled kernel programs in scheduler-user/bpf
+    BuildEbpf,
+    /// Run a command as root in a virtual machine with a stock Debian kernel
+    Vm(vm::Args),
+}
+
+fn main() -> ExitCode {
+    run()
+        .inspect_err(|error| eprintln!("error: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn run() -> anyhow::Result<()> {
+    std::env::set_current_dir(shell::project_root())?;
+    match Task::parse() {
+        Task::Test(args) => test::run(&args),
+        Task::BuildEbpf => ebpf::build(),
+        Task::Vm(args) => vm::run(&args),
+    }
+}

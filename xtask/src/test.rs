@@ -1,0 +1,145 @@
+//! `cargo xtask test`.
+
+use crate::cargo::{self, cargo};
+use crate::shell::{Run, as_root, step};
+use crate::vm::{Clock, Guest};
+use crate::{apt, ebpf};
+use anyhow::{Result, bail};
+use clap::ValueEnum;
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+/// What the end-to-end tests run, besides fsb.
+const TOOLS: [&str; 4] = ["iproute2", "ethtool", "strace", "util-linux"];
+const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Run only the end-to-end tests, and only here
+    #[arg(long, value_name = "PLACE", value_delimiter = ',')]
+    on: Vec<Place>,
+    /// Run only the end-to-end tests whose names contain one of these
+    filters: Vec<String>,
+}
+
+/// Where the end-to-end suite runs. The slowest come first.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Place {
+    #[value(name = "7.3")]
+    Linux7_3,
+    #[value(name = "6.18")]
+    Linux6_18,
+    #[value(name = "6.1")]
+    Linux6_1,
+    Host,
+}
+
+impl Place {
+    fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
+
+    /// Its back end, and the modules of the suite that are meant for other places.
+    fn plan(self) -> (&'static str, &'static [&'static str]) {
+        match self {
+            Self::Linux7_3 | Self::Linux6_18 => ("qdisc", &["relay::", "host::", "old_kernel::"]),
+            Self::Linux6_1 => ("relay", &["qdisc::", "host::"]),
+            Self::Host => ("relay", &["qdisc::", "guest::", "old_kernel::"]),
+        }
+    }
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    if args.on.is_empty() && args.filters.is_empty() {
+        lint()?;
+        step("Running the tests that need no kernel");
+        cargo().args(["test", "--release", "--locked", "--workspace"]).run()?;
+    }
+    apt::ensure(&TOOLS)?;
+    let (fsb, suite) = (cargo::fsb()?, cargo::build("--test=e2e", "e2e")?);
+    let places = Place::value_variants()
+        .iter()
+        .filter(|place| args.on.is_empty() || args.on.contains(place));
+    let jobs = places
+        .map(|&place| Job::new(place, &fsb, &suite, &args.filters))
+        .collect::<Result<Vec<_>>>()?;
+
+    // The host's tests run in real time, so they go after the guests have stopped loading it.
+    let (host, guests): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.place == Place::Host);
+    let (queue, failures) = (Mutex::new(guests.into_iter()), Mutex::new(Vec::new()));
+    let run = |job: &Job| {
+        if let Err(error) = job.run() {
+            failures
+                .lock()
+                .expect("no job panics")
+                .push(format!("{}: {error:#}", job.place.name()));
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(|| {
+                std::iter::from_fn(|| queue.lock().expect("no job panics").next()).for_each(run)
+            });
+        }
+    });
+    host.into_iter().for_each(run);
+
+    let failures = failures.into_inner()?;
+    if !failures.is_empty() {
+        bail!("end-to-end tests failed\n{}", failures.join("\n"));
+    }
+    Ok(())
+}
+
+fn lint() -> Result<()> {
+    step("Checking format and lints");
+    ebpf::check_fresh()?;
+    cargo().args(["fmt", "--all", "--check"]).run()?;
+    cargo().args(["fmt", "--check", "--manifest-path=scheduler-ebpf/Cargo.toml"]).run()?;
+    cargo().args(["check", "--locked", "--workspace"]).run()?;
+    cargo()
+        .args(["clippy", "--locked", "--workspace", "--all-targets", "--", "--deny", "warnings"])
+        .run()?;
+    // These are left out of `--all-targets` as they are of `cargo test`.
+    cargo()
+        .args(["clippy", "--locked", "--workspace", "--test=e2e", "--", "--deny", "warnings"])
+        .run()?;
+    ebpf::lint()
+}
+
+struct Job {
+    place: Place,
+    guest: Option<Guest>,
+    /// For `env`.
+    command: Vec<String>,
+}
+
+impl Job {
+    fn new(place: Place, fsb: &Path, suite: &Path, filters: &[String]) -> Result<Self> {
+        let (backend, elsewhere) = place.plan();
+        let mut command = vec![format!("FSB={}", fsb.display()), format!("FSB_BACKEND={backend}")];
+        command.extend(
+            [&suite.to_string_lossy(), "--test-threads=1", "--color=never", "--nocapture"]
+                .map(String::from),
+        );
+        command.extend(elsewhere.iter().map(|module| format!("--skip={module}")));
+        command.extend_from_slice(filters);
+        let guest =
+            (place != Place::Host).then(|| Guest::new(&place.name(), Clock::Exact)).transpose()?;
+        Ok(Self { place, guest, command })
+    }
+
+    fn run(&self) -> Result<()> {
+        let (name, start) = (self.place.name(), Instant::now());
+        step(&format!(
+            "Running the end-to-end tests on {}",
+            self.guest.as_ref().map_or("the host", Guest::release)
+        ));
+        let Some(guest) = &self.guest else { return as_root("env").args(&self.command).run() };
+        let command = [&["env".into()], &self.command[..]].concat();
+        guest.run(&command, GUEST_LIMIT, |line| {
+            println!("[{name:>4} {:>3} s] {line}", start.elapsed().as_secs())
+        })
+    }
+}

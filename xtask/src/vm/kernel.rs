@@ -1,0 +1,129 @@
+//! Fetches a stock Debian kernel into the cache, without installing it.
+
+use crate::apt;
+use crate::shell::{Run, cache, step, tool};
+use anyhow::{Context, Result};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
+
+pub struct Kernel {
+    /// Holds the packages' files.
+    pub root: PathBuf,
+    /// As `uname -r` gives it.
+    pub release: String,
+    pub image: PathBuf,
+}
+
+impl Kernel {
+    /// The newest kernel of `series`, such as 6.18.
+    pub fn get(series: &str) -> Result<Self> {
+        let root = cache()?.join(format!("linux-{series}"));
+        if !root.exists() {
+            download(series, &root)
+                .with_context(|| format!("cannot fetch Debian's Linux {series}"))?;
+        }
+        let release = release(&root)?;
+        let images = [
+            root.join(format!("boot/vmlinuz-{release}")),
+            root.join(format!("lib/modules/{release}/vmlinuz")),
+        ];
+        let image = images
+            .into_iter()
+            .find(|image| image.is_file())
+            .context("the kernel's packages have no image")?;
+        Ok(Self { root, release, image })
+    }
+}
+
+fn release(root: &Path) -> Result<String> {
+    let modules = root
+        .join("lib/modules")
+        .read_dir()?
+        .next()
+        .context("the kernel's packages have no modules")??;
+    Ok(modules.file_name().to_string_lossy().into())
+}
+
+fn download(series: &str, root: &Path) -> Result<()> {
+    step(&format!("Fetching Debian's Linux {series}, once"));
+    let cache = cache()?;
+    fs::create_dir_all(&cache)?;
+    let work = tempfile::tempdir_in(&cache)?;
+    let archive =
+        Archive::open(work.path(), if series == "6.1" { "bookworm" } else { "trixie-backports" })?;
+
+    let names = archive.command("apt-cache").args(["pkgnames", "linux-"]).read()?;
+    let numbers = |name: &&str| {
+        name.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect::<Vec<u32>>()
+    };
+    // The plain flavour's name has a digit before the architecture; `cloud` and `rt` do not.
+    let plain = |name: &&str| {
+        name.strip_suffix("-amd64").is_some_and(|rest| rest.ends_with(|c: char| c.is_ascii_digit()))
+    };
+    let images = names.lines().filter(|name| name.starts_with(&format!("linux-image-{series}.")));
+    let image =
+        images.filter(plain).max_by_key(numbers).context("the archive has no such kernel")?;
+    // Newer releases spread the image over several packages.
+    let parts = ["image", "base", "binary", "modules"].map(|part| image.replace("image", part));
+    let packages = parts.iter().filter(|part| names.lines().any(|name| name == *part));
+
+    let (debs, files) = (work.path().join("debs"), work.path().join("files"));
+    fs::create_dir(&debs)?;
+    archive.command("apt-get").current_dir(&debs).arg("download").args(packages).run()?;
+    for deb in debs.read_dir()? {
+        tool("dpkg-deb").arg("--extract").arg(deb?.path()).arg(&files).run()?;
+    }
+    if !files.join("lib").exists() {
+        std::os::unix::fs::symlink("usr/lib", files.join("lib"))?;
+    }
+    tool("depmod").arg("--basedir").arg(&files).arg(release(&files)?).run()?;
+    // Moved last, so that an interrupted download is never taken for a whole one.
+    fs::rename(files, root).or_else(|error| if root.exists() { Ok(()) } else { Err(error.into()) })
+}
+
+/// One suite of this machine's Debian mirror, with an apt state of its own.
+struct Archive(PathBuf);
+
+impl Archive {
+    fn open(work: &Path, suite: &str) -> Result<Self> {
+        let mirror = mirror().or_else(|_| apt::update().and_then(|()| mirror()))?;
+        fs::create_dir_all(work.join("lists/partial"))?;
+        fs::write(
+            work.join("sources.list"),
+            format!("deb [arch=amd64 signed-by={KEYRING}] {mirror} {suite} main\n"),
+        )?;
+        let archive = Self(work.into());
+        archive.command("apt-get").arg("update").run()?;
+        Ok(archive)
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let work = self.0.display();
+        let mut command = tool(program);
+        command.arg("-qq").args([
+            format!("-oDir::Etc::sourcelist={work}/sources.list"),
+            format!("-oDir::State::lists={work}/lists"),
+            format!("-oDir::Cache={work}"),
+        ]);
+        command.args([
+            "-oDir::Etc::sourceparts=-",
+            "-oDir::State::status=/dev/null",
+            "-oAPT::Sandbox::User=root",
+        ]);
+        command
+    }
+}
+
+fn mirror() -> Result<String> {
+    let targets = tool("apt-get")
+        .args(["indextargets", "--format", "$(REPO_URI)", "Label: Debian"])
+        .read()?;
+    targets
+        .lines()
+        .next()
+        .map(String::from)
+        .context("apt knows no Debian mirror; this needs a Debian machine")
+}

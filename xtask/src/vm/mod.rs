@@ -1,0 +1,193 @@
+//! Runs a command under another kernel, in QEMU.
+//!
+//! The guest has no network device. It sees this machine's files read-only, with a fresh /run, and
+//! what it writes to /run/output appears in target/output.
+
+mod kernel;
+
+use crate::apt;
+use crate::shell::{Run, project_root, tool, tool_path};
+use anyhow::{Context, Result, bail};
+use kernel::Kernel;
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+pub const OUTPUT: &str = "target/output";
+const PACKAGES: [&str; 6] =
+    ["qemu-system-x86", "busybox-static", "cpio", "kmod", "xz-utils", "iproute2"];
+/// What the guest needs to reach the host's files.
+const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
+const VERDICT: &str = "guest exit status:";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The kernel's series
+    #[arg(long, default_value = "7.3")]
+    kernel: String,
+    /// Run this many processors in real time, instead of one with an exact clock
+    #[arg(long)]
+    cpus: Option<u32>,
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<String>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let clock = args.cpus.map_or(Clock::Exact, |cpus| Clock::Real { cpus });
+    Guest::new(&args.kernel, clock)?
+        .run(&args.command, Duration::from_secs(24 * 3600), |line| println!("{line}"))
+}
+
+#[derive(Clone, Copy)]
+pub enum Clock {
+    /// One nanosecond an instruction, so that times repeat whatever else the host is doing.
+    Exact,
+    Real {
+        cpus: u32,
+    },
+}
+
+pub struct Guest {
+    kernel: Kernel,
+    clock: Clock,
+}
+
+impl Guest {
+    pub fn new(series: &str, clock: Clock) -> Result<Self> {
+        apt::ensure(&PACKAGES)?;
+        Ok(Self { kernel: Kernel::get(series)?, clock })
+    }
+
+    pub fn release(&self) -> &str {
+        &self.kernel.release
+    }
+
+    /// Fails unless the command succeeds within `limit` and the kernel logs no warning.
+    pub fn run(
+        &self,
+        command: &[String],
+        limit: Duration,
+        mut print: impl FnMut(&str),
+    ) -> Result<()> {
+        let work = tempfile::tempdir()?;
+        let initrd = work.path().join("initrd");
+        self.write_initrd(&work.path().join("files"), &initrd, command)?;
+        fs::create_dir_all(OUTPUT)?;
+
+        let mut qemu = tool("timeout");
+        qemu.args([
+            "--foreground",
+            &limit.as_secs().to_string(),
+            "qemu-system-x86_64",
+            "-accel",
+            "tcg",
+            "-m",
+            "2G",
+        ]);
+        qemu.args([
+            "-nic",
+            "none",
+            "-display",
+            "none",
+            "-monitor",
+            "none",
+            "-serial",
+            "stdio",
+            "-no-reboot",
+        ]);
+        qemu.arg("-kernel").arg(&self.kernel.image).arg("-initrd").arg(&initrd);
+        qemu.args(["-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off"]);
+        qemu.args([
+            "-virtfs",
+            "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+        ]);
+        qemu.args([
+            "-virtfs",
+            &format!("local,path={OUTPUT},mount_tag=output,security_model=none"),
+        ]);
+        match self.clock {
+            Clock::Exact => qemu.args(["-icount", "shift=0,sleep=off"]),
+            Clock::Real { cpus } => qemu.args(["-smp", &cpus.to_string()]),
+        };
+        let mut child = qemu
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .spawn()
+            .context("cannot start QEMU")?;
+
+        let mut verdict = None;
+        for line in BufReader::new(child.stdout.take().context("QEMU has no output")?).split(b'\n')
+        {
+            let line = String::from_utf8_lossy(&line?).replace('\r', "");
+            match line.split_once(VERDICT) {
+                Some((_, status)) => verdict = Some(status.trim().to_owned()),
+                None if verdict.is_none() => print(&line),
+                None => {}
+            }
+        }
+        child.wait()?;
+        match verdict.as_deref() {
+            Some("0") => Ok(()),
+            Some(status) => {
+                bail!("the command failed on Linux {} with status {status}", self.release())
+            }
+            None => bail!(
+                "Linux {} crashed, or did not finish in {} s",
+                self.release(),
+                limit.as_secs()
+            ),
+        }
+    }
+
+    fn write_initrd(&self, files: &Path, initrd: &Path, command: &[String]) -> Result<()> {
+        ["bin", "host", "modules"]
+            .iter()
+            .try_for_each(|folder| fs::create_dir_all(files.join(folder)))?;
+        fs::copy("/bin/busybox", files.join("bin/busybox"))?;
+        fs::write(files.join("init"), include_str!("init.sh"))?;
+        fs::set_permissions(files.join("init"), fs::Permissions::from_mode(0o755))?;
+        let root = quote(&self.kernel.root.to_string_lossy());
+        fs::write(
+            files.join("settings"),
+            format!("KERNEL_ROOT={root}\nVERDICT={}\n", quote(VERDICT)),
+        )?;
+        let words: Vec<_> = command.iter().map(|word| quote(word)).collect();
+        let (path, folder) = (quote(&tool_path()), quote(&project_root().to_string_lossy()));
+        let job =
+            format!("cd {folder} && export PATH={path} && exec {} </dev/null\n", words.join(" "));
+        fs::write(files.join("job"), job)?;
+
+        let mut modprobe = tool("modprobe");
+        modprobe.arg("--dirname").arg(&self.kernel.root).args([
+            "--set-version",
+            self.release(),
+            "--all",
+            "--show-depends",
+        ]);
+        let listing = modprobe.args(BOOT_MODULES).read()?;
+        let mut seen = Vec::new();
+        for module in
+            listing.lines().filter_map(|line| line.strip_prefix("insmod ")).map(str::trim_end)
+        {
+            if !seen.contains(&module) {
+                seen.push(module);
+                let unpacked =
+                    fs::File::create(files.join(format!("modules/{:02}.ko", seen.len())))?;
+                tool("xz")
+                    .args(["--decompress", "--stdout", "--force", module])
+                    .stdout(unpacked)
+                    .run()?;
+            }
+        }
+        let mut pack = tool("sh");
+        pack.args(["-c", "find . | cpio --quiet --create --format=newc"]);
+        pack.current_dir(files).stdout(fs::File::create(initrd)?).run()
+    }
+}
+
+fn quote(word: &str) -> String {
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
