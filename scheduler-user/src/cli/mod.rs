@@ -1,6 +1,11 @@
 //! The command line. Each command has a module with its arguments and a `run`.
 
+mod attach;
 mod check;
+mod detach;
+mod set;
+mod status;
+mod target;
 
 use clap::Parser;
 use std::process::ExitCode;
@@ -9,15 +14,30 @@ use std::process::ExitCode;
 #[derive(Parser)]
 #[command(name = "fsb", version)]
 enum Command {
+    /// Start scheduling an interface
+    Attach(attach::Args),
+    /// Change an interface's settings under traffic
+    Set(set::Args),
+    /// Show each class's threshold, bound, delay and counters
+    Status(status::Args),
+    /// Stop scheduling an interface
+    Detach(detach::Args),
     /// Validate a configuration file, and print the thresholds and bounds that it gives
     Check(check::Args),
+    #[command(hide = true)]
+    Relay { attachment: u32 },
 }
 
 /// Runs `fsb` with this process's arguments. The status is 0 when done, 1 on failure and 2 on
 /// wrong usage.
 pub fn run() -> ExitCode {
     let result = match Command::parse() {
+        Command::Attach(args) => attach::run(&args),
+        Command::Set(args) => set::run(&args),
+        Command::Status(args) => status::run(&args),
+        Command::Detach(args) => detach::run(&args),
         Command::Check(args) => check::run(&args),
+        Command::Relay { attachment } => crate::relay::run(attachment),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,0 +1,80 @@
+//! Attachments: the scheduler on one direction of one interface.
+//!
+//! The kernel holds the truth. Every command finds attachments by listing its BPF maps, so there
+//! is no state on disk and no process to ask.
+
+mod helpers;
+mod install;
+mod manager;
+mod record;
+mod relay_process;
+mod state;
+mod status;
+
+pub use manager::{Applied, Manager, Request, link_facts};
+pub use record::Record;
+pub use state::State;
+pub use status::{ClassStatus, Status};
+
+use crate::kernel::hook::Hook;
+use crate::kernel::shared_map::SharedMap;
+use crate::kernel::{device, programs};
+use anyhow::Result;
+use scheduler_common::layout::{Backend, Direction, Header};
+
+pub struct Attachment {
+    map: SharedMap,
+}
+
+impl Attachment {
+    /// Those of this network namespace, oldest first, working or not.
+    pub fn all() -> Result<Vec<Self>> {
+        let namespace = device::namespace_cookie()?;
+        let all = SharedMap::all()?.into_iter().map(|map| Self { map });
+        Ok(all
+            .filter(|it| {
+                it.header().identity.namespace == namespace && it.header().listed.get() != 0
+            })
+            .collect())
+    }
+
+    /// Unique on this machine. It is part of the qdisc's kind and the helper devices' names.
+    pub fn id(&self) -> u32 {
+        self.map.id()
+    }
+
+    /// The interface's index.
+    pub fn device(&self) -> u32 {
+        self.header().identity.device
+    }
+
+    pub fn direction(&self) -> Direction {
+        self.header().identity.direction
+    }
+
+    pub fn backend(&self) -> Backend {
+        self.header().identity.backend
+    }
+
+    /// Whether it runs this binary's programs.
+    pub fn is_this_build(&self) -> bool {
+        self.header().identity.build == programs::build(self.backend())
+    }
+
+    fn header(&self) -> &Header {
+        self.map.header()
+    }
+
+    fn qdisc_kind(&self) -> String {
+        format!("fsb_{}", self.id())
+    }
+
+    fn hook(&self) -> Hook {
+        Hook { device: self.device(), ingress: self.header().identity.is_ingress() }
+    }
+
+    /// Whether its qdisc is the interface's own root qdisc.
+    fn is_root_qdisc(&self) -> bool {
+        self.backend() == Backend::QDISC && self.direction() == Direction::EGRESS
+    }
+}

@@ -1,0 +1,80 @@
+//! Whether an attachment is doing its job.
+
+use super::Attachment;
+use super::helpers::Helper;
+use crate::kernel::netlink::Netlink;
+use anyhow::Result;
+use scheduler_common::Nanos;
+use scheduler_common::layout::{Backend, STALL_LIMIT};
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Scheduling,
+    /// Scheduling, but super-packets reach the queue whole.
+    SplitterBroken,
+    QdiscReplaced,
+    HookRemoved,
+    HelperBroken,
+    RelayDead,
+    RelayStalled,
+}
+
+impl State {
+    pub fn schedules(self) -> bool {
+        matches!(self, Self::Scheduling | Self::SplitterBroken)
+    }
+
+    /// What is wrong, if anything.
+    pub fn problem(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Scheduling => return None,
+            Self::SplitterBroken => {
+                "super-packets are no longer split, as a helper device or hook of ours is down or gone"
+            }
+            Self::QdiscReplaced => "not scheduling: the qdisc was replaced or removed",
+            Self::HookRemoved => "not scheduling: our tc filter was removed",
+            Self::HelperBroken => "not scheduling: a helper device of ours is down or gone",
+            Self::RelayDead => "not scheduling: the relay has ended, and traffic flows unscheduled",
+            Self::RelayStalled => "not scheduling: the relay hangs, and traffic flows unscheduled",
+        })
+    }
+}
+
+impl Attachment {
+    pub fn state(&self, netlink: &mut Netlink) -> Result<State> {
+        let (header, detour) = (self.header(), &self.header().detour);
+        let hooked = self.hook().has(netlink, header.hook_program.id())?;
+        let live = header.live.get() != 0;
+        let mut up =
+            |helper: Helper| anyhow::Ok(helper.find(netlink, self.id())?.map(|link| link.up));
+        if self.backend() == Backend::RELAY {
+            let waiting =
+                Some(Nanos(detour.unanswered_since.get())).filter(|&since| since != Nanos::ZERO);
+            return Ok(match up(Helper::Tap)?.filter(|_| live) {
+                None => State::RelayDead,
+                Some(false) => State::HelperBroken,
+                Some(true) if !hooked => State::HookRemoved,
+                Some(true)
+                    if waiting.is_some_and(|since| crate::relay::now() > since + STALL_LIMIT) =>
+                {
+                    State::RelayStalled
+                }
+                Some(true) => State::Scheduling,
+            });
+        }
+        let ifb_up = up(Helper::Ifb)? == Some(true);
+        let splitting =
+            hooked && ifb_up && detour.splitter.get() != 0 && up(Helper::Splitter)? == Some(true);
+        Ok(match () {
+            () if !self.is_root_qdisc() && !ifb_up => State::HelperBroken,
+            () if !live => State::QdiscReplaced,
+            () if !self.is_root_qdisc() && !hooked => State::HookRemoved,
+            () if !splitting && self.record().is_ok_and(|record| record.policy.splits()) => {
+                State::SplitterBroken
+            }
+            () => State::Scheduling,
+        })
+    }
+}

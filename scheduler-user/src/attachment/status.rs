@@ -1,0 +1,187 @@
+//! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
+
+use super::helpers::Helper;
+use super::{Attachment, Record, State};
+use crate::config::{BufferRuleName, DisciplineName, FlowMode};
+use crate::human::seconds;
+use crate::kernel::netlink::Netlink;
+use anyhow::{Context, Result};
+use scheduler_common::counters::{Account, ClassCounters, DropReason};
+use scheduler_common::layout::Backend;
+use scheduler_common::{Class, Nanos};
+use serde::{Serialize, Serializer};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Status {
+    pub device: String,
+    pub direction: &'static str,
+    pub backend: &'static str,
+    /// Whether traffic is being scheduled.
+    pub attached: bool,
+    pub state: State,
+    pub discipline: DisciplineName,
+    pub buffers: BufferRuleName,
+    pub flows: FlowMode,
+    /// `None` without a shaper.
+    pub rate_bits_per_second: Option<u64>,
+    pub m: u32,
+    pub unparsed_packets: u64,
+    pub oversize_packets: u64,
+    /// Packets that went round a broken detour.
+    pub bypassed_packets: u64,
+    /// Packets lost on the way to the relay's engine.
+    pub lost_packets: u64,
+    pub classes: Vec<ClassStatus>,
+    /// Classes that a change has removed. Their queued packets still drain and count.
+    pub removed_classes: Vec<ClassStatus>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct ClassStatus {
+    pub name: String,
+    /// `None` for a removed class.
+    pub threshold: Option<u16>,
+    #[serde(rename = "delay_bound_seconds", serialize_with = "in_seconds")]
+    pub delay_bound: Option<Nanos>,
+    pub arrived_packets: u64,
+    pub sent_packets: u64,
+    pub sent_bytes: u64,
+    pub dropped_packets: u64,
+    pub backlog_packets: u64,
+    pub late_packets: u64,
+    pub overflows: u64,
+    pub push_outs: u64,
+    pub promotions: u64,
+    #[serde(rename = "mean_delay_seconds", serialize_with = "in_seconds")]
+    pub mean_delay: Option<Nanos>,
+    #[serde(rename = "median_delay_seconds", serialize_with = "in_seconds")]
+    pub median_delay: Option<Nanos>,
+    #[serde(rename = "p99_delay_seconds", serialize_with = "in_seconds")]
+    pub p99_delay: Option<Nanos>,
+    #[serde(rename = "max_delay_seconds", serialize_with = "in_seconds")]
+    pub max_delay: Option<Nanos>,
+    /// All that the engine counted, with the histogram. JSON has only its drops by reason.
+    #[serde(rename = "drops", serialize_with = "drops_by_reason")]
+    pub counters: ClassCounters,
+}
+
+fn in_seconds<S: Serializer>(time: &Option<Nanos>, serializer: S) -> Result<S::Ok, S::Error> {
+    time.map(seconds).serialize(serializer)
+}
+
+fn drops_by_reason<S: Serializer>(
+    counters: &ClassCounters,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(DropReason::ALL.map(DropReason::name).into_iter().zip(counters.drops))
+}
+
+impl ClassStatus {
+    fn new(
+        name: &str,
+        threshold: Option<u16>,
+        delay_bound: Option<Nanos>,
+        counters: &ClassCounters,
+    ) -> Self {
+        let sent = counters.sent();
+        Self {
+            name: name.into(),
+            threshold,
+            delay_bound,
+            arrived_packets: counters.arrived,
+            sent_packets: sent,
+            sent_bytes: counters.sent_bytes,
+            dropped_packets: counters.dropped(),
+            backlog_packets: counters.backlog(),
+            late_packets: counters.late,
+            overflows: counters.overflows,
+            push_outs: counters.push_outs,
+            promotions: counters.promotions,
+            mean_delay: counters.total_delay.0.checked_div(sent).map(Nanos),
+            median_delay: counters.delay_quantile(500),
+            p99_delay: counters.delay_quantile(990),
+            max_delay: (sent != 0).then_some(counters.max_delay),
+            counters: *counters,
+        }
+    }
+}
+
+impl Attachment {
+    /// `None` if the interface is gone. Takes no lock.
+    pub fn status(&self, netlink: &mut Netlink) -> Result<Option<Status>> {
+        let Some(link) = netlink.link(self.device())? else { return Ok(None) };
+        let unreadable = || format!("cannot read {} {}", link.name, self.direction());
+        let view = self.map.view().with_context(unreadable)?;
+        let (settings, record) = view.newest();
+        let record = Record::parse(&record).with_context(unreadable)?;
+        let counters = view.counters();
+        let state = self.state(netlink)?;
+
+        let name =
+            |account: Account| record.accounts.get(account.index()).map_or("", String::as_str);
+        let classes = settings.in_use().iter().enumerate().map(|(index, class)| {
+            let bound = settings.delay_bound(Class::new(index));
+            ClassStatus::new(
+                name(class.account),
+                Some(class.threshold),
+                bound,
+                &counters[class.account],
+            )
+        });
+        let removed = (0..record.accounts.len())
+            .map(Account::new)
+            .filter(|&account| settings.in_use().iter().all(|class| class.account != account))
+            .filter(|&account| counters[account].arrived + counters[account].overflows != 0)
+            .map(|account| ClassStatus::new(name(account), None, None, &counters[account]));
+        Ok(Some(Status {
+            direction: self.direction().name(),
+            backend: self.backend().name(),
+            attached: state.schedules(),
+            state,
+            discipline: settings.discipline.into(),
+            buffers: settings.buffer_rule.into(),
+            flows: if settings.fair_flows { FlowMode::Fair } else { FlowMode::Off },
+            rate_bits_per_second: record.policy.shaped_rate().map(|rate| rate.0),
+            m: record.policy.factor(),
+            unparsed_packets: counters.unparsed,
+            oversize_packets: counters.oversize,
+            bypassed_packets: self.header().detour.bypassed.get(),
+            lost_packets: self.lost_packets(netlink)?,
+            classes: classes.collect(),
+            removed_classes: removed.collect(),
+            device: link.name,
+        }))
+    }
+
+    fn lost_packets(&self, netlink: &mut Netlink) -> Result<u64> {
+        let detour = &self.header().detour;
+        if self.backend() != Backend::RELAY {
+            return Ok(0);
+        }
+        // While the tap exists, packets not yet read may still be waiting in it.
+        Ok(match Helper::Tap.find(netlink, self.id())? {
+            Some(tap) => detour.lost_earlier.get() + tap.tx_dropped,
+            None => detour.diverted.get().saturating_sub(detour.received.get()),
+        })
+    }
+}
+
+impl Status {
+    /// Every attachment of this network namespace, by interface and direction. Of several on one
+    /// hook, as during a replacement, it gives the newest that works.
+    pub fn all(netlink: &mut Netlink, device: Option<u32>) -> Result<Vec<Self>> {
+        let mut all = Vec::new();
+        for attachment in Attachment::all()?
+            .iter()
+            .rev()
+            .filter(|it| device.is_none_or(|index| it.device() == index))
+        {
+            all.extend(attachment.status(netlink)?);
+        }
+        all.sort_by(|a, b| {
+            (&a.device, a.direction, !a.attached).cmp(&(&b.device, b.direction, !b.attached))
+        });
+        all.dedup_by(|a, b| (&a.device, a.direction) == (&b.device, b.direction));
+        Ok(all)
+    }
+}

@@ -1,0 +1,114 @@
+//! `fsb status`.
+
+use super::target::find_link;
+use crate::attachment::{ClassStatus, Status};
+use crate::human::{self, or_dash};
+use crate::kernel::{netlink::Netlink, privileges};
+use anyhow::{Result, bail};
+use scheduler_common::Rate;
+use scheduler_common::counters::DropReason;
+use std::io::Write;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only this interface
+    #[arg(value_name = "IFACE")]
+    interface: Option<String>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    privileges::check()?;
+    let mut netlink = Netlink::open()?;
+    let link = args.interface.as_ref().map(|name| find_link(&mut netlink, name)).transpose()?;
+    let all = Status::all(&mut netlink, link.as_ref().map(|link| link.index))?;
+    if let Some(link) = link.filter(|_| all.is_empty()) {
+        bail!("fsb is not attached to {0}; run `fsb attach {0}` first", link.name);
+    }
+    let text = if args.json {
+        serde_json::to_string_pretty(&serde_json::json!({ "interfaces": all }))?
+    } else if all.is_empty() {
+        "fsb is not attached to any interface of this network namespace".into()
+    } else {
+        all.iter().map(describe).collect::<Vec<_>>().join("\n\n")
+    };
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+fn describe(status: &Status) -> String {
+    let rate =
+        status.rate_bits_per_second.map_or("unshaped".into(), |bits| human::rate(Rate(bits)));
+    let mut lines = vec![format!(
+        "{} {}: {rate}, {}, m = {}, flows {}, {} back end",
+        human::printable(&status.device),
+        status.direction,
+        status.discipline,
+        status.m,
+        status.flows,
+        status.backend
+    )];
+    lines.extend(
+        status.state.problem().map(|problem| format!("  {problem}; attach again to mend it")),
+    );
+
+    let draining = status.removed_classes.iter().filter(|class| class.backlog_packets != 0);
+    let header = [
+        "class",
+        "threshold",
+        "bound",
+        "p99 delay",
+        "max delay",
+        "backlog",
+        "sent",
+        "overflows",
+        "drops",
+        "late",
+    ];
+    lines.push(human::table(&header, status.classes.iter().chain(draining).map(row)));
+
+    let dropped =
+        |reason| status.classes.iter().map(|class| class.counters.drops[reason as usize]).sum();
+    lines.extend(tally("drops", DropReason::ALL.map(|reason| (dropped(reason), reason.name()))));
+    lines.extend(tally(
+        "packets",
+        [
+            (status.unparsed_packets, "not parsed"),
+            (status.oversize_packets, "larger than the bounds allow for"),
+            (status.bypassed_packets, "let past a broken detour"),
+            (status.lost_packets, "lost on the way to the relay"),
+        ],
+    ));
+    lines.join("\n")
+}
+
+fn row(class: &ClassStatus) -> Vec<String> {
+    let name = human::printable(&class.name);
+    let threshold = class.threshold.map_or("removed".into(), |threshold| threshold.to_string());
+    let delays = [class.delay_bound, class.p99_delay, class.max_delay]
+        .map(|delay| or_dash(delay.map(human::duration)));
+    let counts = [
+        class.backlog_packets,
+        class.sent_packets,
+        class.overflows,
+        class.dropped_packets,
+        class.late_packets,
+    ];
+    [name, threshold]
+        .into_iter()
+        .chain(delays)
+        .chain(counts.map(|count| count.to_string()))
+        .collect()
+}
+
+/// A line with the counts that are not zero, if any.
+fn tally(title: &str, counts: impl IntoIterator<Item = (u64, &'static str)>) -> Option<String> {
+    let parts: Vec<_> = counts
+        .into_iter()
+        .filter(|&(count, _)| count != 0)
+        .map(|(count, what)| format!("{count} {what}"))
+        .collect();
+    (!parts.is_empty()).then(|| format!("  {title}: {}", parts.join(", ")))
+}

@@ -1,0 +1,98 @@
+//! What `attach` and `set` have in common: an interface, a direction and settings for it.
+
+use crate::attachment::Applied;
+use crate::config::{ConfigFile, Mistake, Policy, nearest};
+use crate::human;
+use crate::kernel::netlink::{Link, Netlink};
+use crate::schedule::{LinkFacts, Schedule};
+use anyhow::{Result, bail};
+use scheduler_common::layout::Direction;
+use std::io::Write;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The network interface
+    #[arg(value_name = "IFACE")]
+    pub interface: String,
+
+    /// Incoming traffic instead of outgoing
+    #[arg(long)]
+    ingress: bool,
+
+    /// Take the interface's settings from this YAML file; flags override them
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub flags: Policy,
+}
+
+impl Target {
+    pub fn direction(&self) -> Direction {
+        if self.ingress { Direction::INGRESS } else { Direction::EGRESS }
+    }
+
+    pub fn read_file(&self) -> Result<Option<ConfigFile>> {
+        self.config.as_deref().map(ConfigFile::read).transpose()
+    }
+
+    /// The flags laid over the file's settings, or without a file over `base`.
+    pub fn policy(&self, file: Option<&ConfigFile>, base: &Policy) -> Result<Policy> {
+        let from_file =
+            file.map(|file| file.policy(&self.interface, self.direction())).transpose()?;
+        Ok(from_file.unwrap_or(base).changed_by(&self.flags))
+    }
+
+    /// Gives a mistake its line, unless it is the flags' doing.
+    pub fn locate(&self, file: Option<&ConfigFile>, error: anyhow::Error) -> anyhow::Error {
+        let (Some(file), Some(mistake)) = (file, error.downcast_ref::<Mistake>()) else {
+            return error;
+        };
+        let sound_alone = file.policy(&self.interface, self.direction()).is_ok_and(|policy| {
+            Schedule::new(policy, &LinkFacts::default(), self.direction()).is_ok()
+        });
+        if sound_alone && self.flags != Policy::default() {
+            error
+        } else {
+            file.locate(&self.interface, self.direction(), mistake)
+        }
+    }
+
+    pub fn report(&self, applied: &Applied) -> Result<()> {
+        let Applied { schedule, backend, reason } = applied;
+        let pace = match schedule.rate {
+            Some(rate) if schedule.settings.shaped => format!("at {}", human::rate(rate)),
+            Some(rate) => format!("at the device's {}", human::rate(rate)),
+            None => "at the device's own speed".into(),
+        };
+        let what = match reason {
+            Some(reason) => {
+                format!("scheduling {pace} with the {} back end: {reason}", backend.name())
+            }
+            None => format!("changed, and scheduling {pace}"),
+        };
+        schedule.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        Ok(writeln!(
+            std::io::stdout(),
+            "{} {}: {what}\n{}",
+            self.interface,
+            self.direction(),
+            schedule.table()
+        )?)
+    }
+}
+
+pub fn find_link(netlink: &mut Netlink, name: &str) -> Result<Link> {
+    if let Some(link) = netlink.link_named(name)? {
+        return Ok(link);
+    }
+    let links = netlink.links()?;
+    let guess = nearest(name, links.iter().map(|link| link.name.as_str()))
+        .map(|name| format!("did you mean `{name}`? "));
+    bail!(
+        "no such interface `{}`; {}`ip link` lists those of this network namespace",
+        human::printable(name),
+        guess.unwrap_or_default()
+    )
+}

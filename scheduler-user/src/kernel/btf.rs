@@ -1,0 +1,86 @@
+//! The running kernel's own description of its types.
+
+use anyhow::{Context, Result, anyhow};
+use btf_rs::{Backend, Btf, Struct, Type};
+use std::collections::HashMap;
+
+const PATH: &str = "/sys/kernel/btf/vmlinux";
+/// The type of a map that registers a BPF qdisc. Only kernels that have such qdiscs have it.
+pub(super) const QDISC_OPERATIONS: &str = "bpf_struct_ops_Qdisc_ops";
+
+pub struct KernelTypes {
+    btf: Btf,
+    /// Finding a name reads through every type, so it is done once for each.
+    ids: HashMap<String, Vec<u32>>,
+}
+
+/// Where a struct keeps a member.
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub position: u32,
+    pub offset: usize,
+}
+
+impl KernelTypes {
+    /// Fails, with the reason, on a kernel that has no BPF qdiscs.
+    pub fn with_bpf_qdiscs() -> Result<Self> {
+        let missing = || {
+            anyhow!("this kernel has no BPF qdiscs (Linux 6.16 or later with CONFIG_NET_SCH_BPF)")
+        };
+        // Kernels too old to map the file are too old for BPF qdiscs.
+        let btf = Btf::from_file_with_backend(PATH, Backend::Mmap).map_err(|_| missing())?;
+        let mut types = Self { btf, ids: HashMap::new() };
+        types.structure(QDISC_OPERATIONS).map_err(|_| missing())?;
+        Ok(types)
+    }
+
+    fn find<T>(&mut self, name: &str, pick: impl Fn(Type) -> Option<T>) -> Result<(u32, T)> {
+        if !self.ids.contains_key(name) {
+            self.ids.insert(name.into(), self.btf.resolve_ids_by_name(name)?);
+        }
+        let mut ids = self.ids[name].iter();
+        ids.find_map(|&id| Some((id, pick(self.btf.resolve_type_by_id(id).ok()?)?)))
+            .with_context(|| format!("this kernel lacks {name}"))
+    }
+
+    pub(super) fn structure(&mut self, name: &str) -> Result<(u32, Struct)> {
+        self.find(name, |found| if let Type::Struct(found) = found { Some(found) } else { None })
+    }
+
+    pub(super) fn function(&mut self, name: &str) -> Result<u32> {
+        Ok(self.find(name, |found| matches!(found, Type::Func(_)).then_some(()))?.0)
+    }
+
+    /// The member at a path such as `Qdisc.q.qlen`.
+    pub(super) fn member(&mut self, path: &str) -> Result<Member> {
+        let mut names = path.split('.');
+        let mut parent = Some(self.structure(names.next().unwrap_or_default())?.1);
+        let mut member = Member { position: 0, offset: 0 };
+        for name in names {
+            let found = parent.and_then(|parent| self.search(&parent, name));
+            let (step, inner) = found.with_context(|| format!("this kernel lacks {path}"))?;
+            member = Member { offset: member.offset + step.offset, ..step };
+            parent = inner;
+        }
+        Ok(member)
+    }
+
+    /// Looks inside unnamed structs and unions too. Also gives the member's type, if it has members.
+    fn search(&self, parent: &Struct, name: &str) -> Option<(Member, Option<Struct>)> {
+        parent.members.iter().enumerate().find_map(|(position, member)| {
+            let inner = || match self.btf.resolve_chained_type(member) {
+                Ok(Type::Struct(inner) | Type::Union(inner)) => Some(inner),
+                _ => None,
+            };
+            let here =
+                Member { position: position as u32, offset: member.bit_offset() as usize / 8 };
+            match self.btf.resolve_name(member).unwrap_or_default().as_str() {
+                "" => {
+                    let (nested, inner) = self.search(&inner()?, name)?;
+                    Some((Member { offset: here.offset + nested.offset, ..here }, inner))
+                }
+                found => (found == name).then(|| (here, inner())),
+            }
+        })
+    }
+}

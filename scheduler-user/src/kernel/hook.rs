@@ -1,0 +1,124 @@
+//! Puts a program on a device's tc hook, beside whatever other tools have there.
+
+use super::allow_gone;
+use super::bpf::Tcx;
+use super::netlink::{Filter, Netlink};
+use super::programs::Program;
+use anyhow::{Context, Result, bail};
+use std::os::fd::AsFd;
+
+const NAME: &str = "fsb";
+/// The name of our filters under a `clsact` that we added, and so must remove.
+const NAME_OWNING_CLSACT: &str = "fsb, which added clsact";
+/// Ahead of the priorities that `tc` picks by itself, and clear of those that people pick.
+const EARLY_PRIORITY: u16 = 0xf5b;
+
+/// Other tools' programs must see each packet once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// For a detour whose packets come through the hook again.
+    First,
+    /// For one whose packets skip it on their return.
+    Last,
+}
+
+#[derive(Clone, Copy)]
+pub struct Hook {
+    pub device: u32,
+    pub ingress: bool,
+}
+
+impl Hook {
+    fn tcx(self) -> Tcx {
+        Tcx { device: self.device, ingress: self.ingress }
+    }
+
+    pub fn attach(self, netlink: &mut Netlink, program: &Program, order: Order) -> Result<()> {
+        // tcx is cheaper and needs no qdisc, but runs before all filters.
+        if order == Order::First && self.tcx().programs()?.is_some() {
+            return self
+                .tcx()
+                .attach_first(program.as_fd())
+                .context("cannot attach to the tcx hook");
+        }
+        let holder = netlink.qdiscs(self.device)?.into_iter().find(|qdisc| qdisc.holds_filters());
+        match &holder {
+            Some(qdisc) if qdisc.kind != "clsact" && !self.ingress => bail!(
+                "it has an `ingress` qdisc, beside which this kernel allows no egress filter; \
+                 move those filters to a `clsact` qdisc"
+            ),
+            Some(_) => {}
+            None => netlink.add_clsact(self.device).context("cannot add a clsact qdisc")?,
+        }
+        let mut add = || {
+            let ours = holder.is_none()
+                || self
+                    .all_filters(netlink)?
+                    .iter()
+                    .any(|filter| filter.name == NAME_OWNING_CLSACT);
+            let priority = free_priority(&netlink.filters(self.device, self.ingress)?, order)?;
+            let name = if ours { NAME_OWNING_CLSACT } else { NAME };
+            netlink.add_filter(self.device, self.ingress, priority, name, program.as_fd())
+        };
+        let added = add().context("cannot add a tc filter");
+        if added.is_err() && holder.is_none() {
+            netlink.delete_clsact(self.device).ok();
+        }
+        added
+    }
+
+    /// For a device of ours, on a kernel with tcx.
+    pub fn is_empty(self) -> Result<bool> {
+        Ok(self.tcx().programs()?.is_none_or(|programs| programs.is_empty()))
+    }
+
+    pub fn has(self, netlink: &mut Netlink, program: u32) -> Result<bool> {
+        Ok(self.tcx_has(program)? || self.filter(netlink, program)?.is_some())
+    }
+
+    /// Does nothing if the program is not there.
+    pub fn detach(self, netlink: &mut Netlink, program: u32) -> Result<()> {
+        if self.tcx_has(program)? {
+            return allow_gone(
+                self.tcx().detach(program).context("cannot detach from the tcx hook"),
+            );
+        }
+        let Some(filter) = self.filter(netlink, program)? else { return Ok(()) };
+        // A priority is listed once for itself and once for each of its filters.
+        let alone = self.all_filters(netlink)?.len() <= 2;
+        allow_gone(if filter.name == NAME_OWNING_CLSACT && alone {
+            netlink.delete_clsact(self.device)
+        } else {
+            netlink.delete_filter(self.device, self.ingress, filter.priority)
+        })
+    }
+
+    fn tcx_has(self, program: u32) -> Result<bool> {
+        match self.tcx().programs() {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(false),
+            programs => Ok(programs?.is_some_and(|programs| programs.contains(&program))),
+        }
+    }
+
+    fn filter(self, netlink: &mut Netlink, program: u32) -> Result<Option<Filter>> {
+        let mut filters = netlink.filters(self.device, self.ingress)?.into_iter();
+        Ok(filters.find(|filter| program != 0 && filter.program == program))
+    }
+
+    fn all_filters(self, netlink: &mut Netlink) -> Result<Vec<Filter>> {
+        Ok([netlink.filters(self.device, true)?, netlink.filters(self.device, false)?].concat())
+    }
+}
+
+fn free_priority(filters: &[Filter], order: Order) -> Result<u16> {
+    let free = |priority: &u16| filters.iter().all(|filter| filter.priority != *priority);
+    let earliest = filters
+        .iter()
+        .map(|filter| filter.priority.saturating_sub(1))
+        .fold(EARLY_PRIORITY, u16::min);
+    let found = match order {
+        Order::First => (earliest.max(1)..=u16::MAX).find(free),
+        Order::Last => (1..=u16::MAX).rev().find(free),
+    };
+    found.context("every filter priority is taken")
+}

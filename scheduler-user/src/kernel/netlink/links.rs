@@ -1,0 +1,123 @@
+//! Network devices.
+
+use super::{Netlink, attribute, text, word};
+use crate::kernel::{allow_gone, failed_with};
+use anyhow::{Context, Result};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
+
+const HEADER_BYTES: usize = 16;
+const IFLA_GRO_MAX_SIZE: u16 = 58;
+const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
+const IFLA_GRO_IPV4_MAX_SIZE: u16 = 64;
+/// The place of `tx_dropped` in `struct rtnl_link_stats64`.
+const TX_DROPPED: usize = 7 * 8;
+
+const ARPHRD_RAWIP: u16 = 519;
+const ARPHRD_IP6GRE: u16 = 823;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkType {
+    Ethernet,
+    RawIp,
+    /// It has a link header that is not Ethernet's.
+    Other,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    pub link_type: LinkType,
+    pub up: bool,
+    pub mtu: u32,
+    pub group: u32,
+    /// The kind of its root qdisc.
+    pub qdisc: String,
+    /// The largest super-packet that offloads make for or from it, in bytes.
+    pub super_packet: u32,
+    pub tx_dropped: u64,
+}
+
+impl Link {
+    pub(super) fn parse(body: &[u8]) -> Option<Self> {
+        let attributes = body.get(HEADER_BYTES..)?;
+        let number = |kind| attribute(attributes, kind).map_or(0, |value| word(value, 0));
+        let sizes = [
+            libc::IFLA_GSO_MAX_SIZE,
+            IFLA_GRO_MAX_SIZE,
+            IFLA_GSO_IPV4_MAX_SIZE,
+            IFLA_GRO_IPV4_MAX_SIZE,
+        ];
+        let statistics = attribute(attributes, libc::IFLA_STATS64)
+            .and_then(|all| all.get(TX_DROPPED..)?.first_chunk());
+        Some(Self {
+            index: word(body, 4),
+            name: text(attribute(attributes, libc::IFLA_IFNAME)?),
+            link_type: match u16::from_ne_bytes([body[2], body[3]]) {
+                libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK => LinkType::Ethernet,
+                libc::ARPHRD_NONE | libc::ARPHRD_VOID | libc::ARPHRD_PPP | ARPHRD_RAWIP => {
+                    LinkType::RawIp
+                }
+                libc::ARPHRD_TUNNEL | libc::ARPHRD_TUNNEL6 | libc::ARPHRD_SIT => LinkType::RawIp,
+                libc::ARPHRD_IPGRE | ARPHRD_IP6GRE => LinkType::RawIp,
+                _ => LinkType::Other,
+            },
+            up: word(body, 8) & libc::IFF_UP as u32 != 0,
+            mtu: number(libc::IFLA_MTU),
+            group: number(libc::IFLA_GROUP),
+            qdisc: attribute(attributes, libc::IFLA_QDISC).map(text).unwrap_or_default(),
+            super_packet: sizes.into_iter().map(number).max().unwrap_or_default(),
+            tx_dropped: statistics.copied().map_or(0, u64::from_ne_bytes),
+        })
+    }
+}
+
+fn message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    (message.header.index, message.attributes) = (index, attributes);
+    message
+}
+
+impl Netlink {
+    pub fn links(&mut self) -> Result<Vec<Link>> {
+        let bodies =
+            self.dump(&GetLink(LinkMessage::default())).context("cannot list the interfaces")?;
+        Ok(bodies.iter().filter_map(|body| Link::parse(body)).collect())
+    }
+
+    pub fn link_named(&mut self, name: &str) -> Result<Option<Link>> {
+        if name.len() >= libc::IFNAMSIZ || name.is_empty() {
+            return Ok(None);
+        }
+        self.get_link(message(0, vec![LinkAttribute::IfName(name.into())]))
+    }
+
+    pub fn link(&mut self, index: u32) -> Result<Option<Link>> {
+        if index == 0 { Ok(None) } else { self.get_link(message(index, Vec::new())) }
+    }
+
+    fn get_link(&mut self, query: LinkMessage) -> Result<Option<Link>> {
+        match self.request(GetLink(query), 0) {
+            Err(error) if failed_with(&error, &[libc::ENODEV]) => Ok(None),
+            bodies => Ok(bodies?.first().and_then(|body| Link::parse(body))),
+        }
+    }
+
+    pub fn add_link(&mut self, attributes: Vec<LinkAttribute>) -> Result<()> {
+        self.change(NewLink(message(0, attributes)), NLM_F_CREATE | NLM_F_EXCL)
+    }
+
+    /// Sets `attributes` and then brings the link up.
+    pub fn start_link(&mut self, index: u32, attributes: Vec<LinkAttribute>) -> Result<()> {
+        let mut message = message(index, attributes);
+        let flags = LinkFlags::Up | LinkFlags::Noarp;
+        (message.header.flags, message.header.change_mask) = (flags, flags);
+        self.change(SetLink(message), 0)
+    }
+
+    pub fn delete_link(&mut self, index: u32) -> Result<()> {
+        allow_gone(self.change(DelLink(message(index, Vec::new())), 0))
+    }
+}

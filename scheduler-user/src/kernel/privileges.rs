@@ -1,0 +1,17 @@
+//! Whether this process may manage attachments.
+
+use anyhow::{Result, ensure};
+use rustix::thread::{CapabilitySet, capabilities};
+
+/// Finding a BPF map by its id takes CAP_SYS_ADMIN, so even reading counters does.
+pub fn check() -> Result<()> {
+    let needed = CapabilitySet::NET_ADMIN | CapabilitySet::SYS_ADMIN;
+    // In a user namespace the capabilities are there, but do not count for BPF.
+    let refused = aya::maps::loaded_maps().next().and_then(Result::err);
+    ensure!(
+        capabilities(None)?.effective.contains(needed)
+            && !refused.is_some_and(|error| super::failed_with(&error.into(), &[libc::EPERM])),
+        "no permission: this needs CAP_NET_ADMIN and CAP_SYS_ADMIN on the host; run it as root, or with sudo"
+    );
+    Ok(())
+}

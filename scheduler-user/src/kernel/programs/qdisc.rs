@@ -1,0 +1,177 @@
+//! The qdisc's object. aya-obj parses and relocates it; this adds what aya lacks for `struct_ops`.
+
+use super::{Program, QDISC};
+use crate::kernel::bpf::{self, Role, Values};
+use crate::kernel::btf::{KernelTypes, QDISC_OPERATIONS};
+use crate::kernel::shared_map::SharedMap;
+use anyhow::{Context, Result};
+use aya::maps::MapData;
+use aya_obj::generated::{BPF_PSEUDO_KFUNC_CALL, bpf_insn};
+use aya_obj::{EbpfSectionKind, Map, Object};
+use scheduler_common::layout::linkage::{Field, Kfunc, SHARED_SECTION};
+use std::collections::{HashMap, HashSet};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+const OPERATIONS: [&str; 5] = ["enqueue", "dequeue", "init", "reset", "destroy"];
+const PACKETS_MAP: &str = "fsb_packets";
+const LOG_MAP: &str = "AYA_LOGS";
+/// The qdisc logs only rare events, so it needs far less than aya-log's 128 KiB.
+const LOG_BYTES: usize = 16 * 1024;
+
+const CALL: u8 = 0x85;
+const CLASS_MASK: u8 = 0x07;
+const LOAD_AND_STORE_CLASSES: [u8; 2] = [0x01, 0x03];
+
+/// The object with its maps made, ready to load programs from.
+pub struct QdiscObject {
+    object: Object,
+    btf: OwnedFd,
+    _maps: Vec<OwnedFd>,
+}
+
+/// While this lives, netlink can make a qdisc of the registered kind. That qdisc then keeps the
+/// programs and maps alive by itself, so they go when it does, and nothing is ever left behind.
+pub struct Registration {
+    _link: OwnedFd,
+    /// The id of a program that has the log.
+    pub log_program: u32,
+}
+
+impl QdiscObject {
+    pub fn open(shared: &SharedMap, direct_reads: bool) -> Result<Self> {
+        let mut object = Object::parse(QDISC)?;
+        let direct_reads = u32::from(direct_reads).to_ne_bytes();
+        object.patch_map_data(HashMap::from([("DIRECT_READS", (&direct_reads[..], true))]))?;
+        let btf = bpf::load_btf(&packet_slot_btf())?;
+        let definitions: Vec<_> = object.maps.drain().collect();
+        let create = |(name, map): &(String, Map)| {
+            create_map(name, map, shared, &btf)
+                .with_context(|| format!("cannot make the map {name}"))
+        };
+        let maps = definitions.iter().map(create).collect::<Result<Vec<_>>>()?;
+        let text: HashSet<_> = object.functions.keys().map(|&(section, _)| section).collect();
+        let made = definitions
+            .iter()
+            .zip(&maps)
+            .map(|((name, map), fd)| (name.as_str(), fd.as_raw_fd(), map));
+        object.relocate_maps(made, &text)?;
+        object.relocate_calls(&text)?;
+        Ok(Self { object, btf, _maps: maps })
+    }
+
+    pub fn load_hook(&self, name: &str) -> Result<Program> {
+        self.load(name, Role::Classifier, |_| Ok(()))
+    }
+
+    /// Loads the operations and registers them as the qdisc kind `kind`, of at most 15 bytes.
+    pub fn register(&self, types: &mut KernelTypes, kind: &str) -> Result<Registration> {
+        let (value_id, value_type) = types.structure(QDISC_OPERATIONS)?;
+        let (struct_id, _) = types.structure("Qdisc_ops")?;
+        let mut value = vec![0; value_type.size()];
+        let start = types.member(&format!("{QDISC_OPERATIONS}.data"))?.offset;
+        value[start + types.member("Qdisc_ops.id")?.offset..][..kind.len()]
+            .copy_from_slice(kind.as_bytes());
+
+        let mut programs = Vec::new();
+        for operation in OPERATIONS {
+            let member = types.member(&format!("Qdisc_ops.{operation}"))?;
+            let role = Role::Operation { struct_id, member: member.position };
+            let program = self
+                .load(&format!("fsb_{operation}"), role, |instruction| bind(instruction, types))?;
+            let fd = program.as_fd().as_raw_fd() as u64;
+            value[start + member.offset..][..8].copy_from_slice(&fd.to_ne_bytes());
+            programs.push(program);
+        }
+        let map =
+            bpf::create_map(kind, self.btf.as_fd(), value.len(), Values::Operations(value_id))?;
+        bpf::set_first_value(map.as_fd(), &value)?;
+        Ok(Registration { _link: bpf::register(map.as_fd())?, log_program: programs[0].id })
+    }
+
+    fn load(
+        &self,
+        name: &str,
+        role: Role,
+        bind: impl FnMut(&mut bpf_insn) -> Result<()>,
+    ) -> Result<Program> {
+        let program = self
+            .object
+            .programs
+            .get(name)
+            .with_context(|| format!("the qdisc's object has no {name}"))?;
+        let mut code = self.object.functions[&program.function_key()].instructions.clone();
+        code.iter_mut().try_for_each(bind)?;
+        Ok(Program::new(bpf::load_program(name, role, &code, &program.license)?)?)
+    }
+}
+
+fn create_map(name: &str, map: &Map, shared: &SharedMap, btf: &OwnedFd) -> Result<OwnedFd> {
+    let mut map = map.clone();
+    match name {
+        SHARED_SECTION => return Ok(shared.as_fd().try_clone_to_owned()?),
+        PACKETS_MAP => {
+            let values =
+                Values::Typed { entries: map.max_entries(), key: INT_TYPE, value: SLOT_TYPE };
+            return Ok(bpf::create_map(name, btf.as_fd(), map.value_size() as usize, values)?);
+        }
+        LOG_MAP => map.set_max_entries(LOG_BYTES.max(rustix::param::page_size()) as u32),
+        _ => {}
+    }
+    let made = MapData::create(map.clone(), name, None)?.fd().as_fd().try_clone_to_owned()?;
+    if !map.data().is_empty() {
+        bpf::set_first_value(made.as_fd(), map.data())?;
+    }
+    if map.section_kind() == EbpfSectionKind::Rodata {
+        bpf::freeze(made.as_fd())?;
+    }
+    Ok(made)
+}
+
+/// Replaces the placeholder in `instruction`, if it has one, with what this kernel says.
+fn bind(instruction: &mut bpf_insn, types: &mut KernelTypes) -> Result<()> {
+    let named =
+        |names: &[&'static str], index: i64| names.get(usize::try_from(index).ok()?).copied();
+    if instruction.code == CALL {
+        if let Some(name) =
+            named(Kfunc::NAMES, i64::from(instruction.imm) - i64::from(Kfunc::FIRST))
+        {
+            instruction.imm = types.function(name)?.try_into()?;
+            instruction.set_src_reg(BPF_PSEUDO_KFUNC_CALL as u8);
+        }
+    } else if LOAD_AND_STORE_CLASSES.contains(&(instruction.code & CLASS_MASK))
+        && let Some(path) =
+            named(Field::NAMES, i64::from(instruction.off) - i64::from(Field::FIRST))
+    {
+        instruction.off = types.member(path)?.offset.try_into()?;
+    }
+    Ok(())
+}
+
+const INT_TYPE: u32 = 1;
+const SLOT_TYPE: u32 = 5;
+
+/// BTF for `int` and `struct slot { struct sk_buff __kptr *packet; }`, since rustc cannot emit the
+/// tag that lets a map own a packet.
+fn packet_slot_btf() -> Vec<u8> {
+    const MAGIC_AND_VERSION: u32 = 0x0001_eb9f;
+    const HEADER_BYTES: u32 = 24;
+    let (int, pointer, structure, type_tag) = (1 << 24, 2 << 24, 4 << 24, 18 << 24);
+    let mut strings = vec![0];
+    let mut name = |name: &str| {
+        let offset = strings.len() as u32;
+        strings.extend(name.bytes().chain([0]));
+        offset
+    };
+    // Each type is its name, its kind with its number of members, and its size or target.
+    let types = [
+        &[name("int"), int, 4, 32][..],
+        &[name("sk_buff"), structure, 0],
+        &[name("kptr"), type_tag, 2],
+        &[0, pointer, 3],
+        &[name("slot"), structure | 1, 8, name("packet"), 4, 0],
+    ]
+    .concat();
+    let type_bytes = size_of_val(&types[..]) as u32;
+    let header = [MAGIC_AND_VERSION, HEADER_BYTES, 0, type_bytes, type_bytes, strings.len() as u32];
+    header.iter().chain(&types).flat_map(|word| word.to_le_bytes()).chain(strings).collect()
+}

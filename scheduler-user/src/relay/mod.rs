@@ -1,0 +1,198 @@
+//! The relay: the engine in a process of its own, for kernels that have no BPF qdisc.
+//!
+//! It runs on the attachment's shared memory just as the qdisc does, so settings reach it and its
+//! counters are read in the same way. Packets come and go through a tap device.
+
+mod frames;
+
+use crate::kernel::netlink::{Events, Netlink};
+use crate::kernel::shared_map::SharedMap;
+use anyhow::{Result, ensure};
+use frames::Diverted;
+use rand::{RngCore, SeedableRng, rngs::SmallRng};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::time::{ClockId, clock_gettime};
+use scheduler_common::classify::{LinkLayer, classify};
+use scheduler_common::layout::{MAX_SLEEP, Shared};
+use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
+use std::io::{Read, Write};
+use std::num::NonZero;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// What the relay tells the process that started it, unless it has an error to tell.
+pub const READY: &str = "ready";
+
+/// The longest sleep. Waking answers the hook, which otherwise takes us for hung if a packet was
+/// lost before it reached the tap.
+const IDLE_SLEEP: Nanos = Nanos::from_millis(200);
+/// The most packets read, or written, before the other side gets a turn.
+const BATCH: usize = 64;
+/// More than any packet that the hook can divert.
+const READ_BYTES: usize = 128 * 1024;
+const NICENESS: i32 = -20;
+
+/// The time on the clock that the kernel programs read.
+pub fn now() -> Nanos {
+    let time = clock_gettime(ClockId::Monotonic);
+    Nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+/// Standard input is the tap, and standard output a socket to the process that started us.
+pub fn run(attachment: u32) -> Result<()> {
+    let mut starter = std::fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
+    serve(attachment, &mut starter).inspect_err(|error| drop(writeln!(starter, "{error:#}")))
+}
+
+fn serve(attachment: u32, starter: &mut std::fs::File) -> Result<()> {
+    ensure!(
+        rustix::net::sockopt::socket_type(&*starter).is_ok(),
+        "only `fsb attach` and `fsb daemon` start a relay"
+    );
+    rustix::process::setsid()?;
+    rustix::thread::set_name(c"fsb-relay")?;
+    rustix::thread::set_current_timer_slack(NonZero::new(1))?;
+    // It works without, only less punctually.
+    rustix::process::setpriority_process(None, NICENESS).ok();
+
+    let mut view = SharedMap::open(attachment)?.view()?;
+    let (events, mut netlink, stdin) = (Events::subscribe()?, Netlink::open()?, std::io::stdin());
+    let mut relay = Relay::new(view.datapath(), stdin.as_fd());
+    writeln!(starter, "{READY}")?;
+    starter.read_exact(&mut [0])?;
+    loop {
+        let busy = relay.receive()?;
+        let sleep = relay.send();
+        let sleep = if busy { Nanos::ZERO } else { sleep };
+        let mut sources = [PollFd::new(&stdin, PollFlags::IN), PollFd::new(&events, PollFlags::IN)];
+        match poll(&mut sources, Some(&Timespec { tv_sec: 0, tv_nsec: sleep.0 as _ })) {
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        if !sources[1].revents().is_empty() {
+            events.drain()?;
+            match netlink.link(relay.shared.header.identity.device)? {
+                None => return Ok(()),
+                Some(link) if !link.up => while relay.shared.scheduler.discard().is_some() {},
+                Some(_) => {}
+            }
+        }
+    }
+}
+
+struct Random(SmallRng);
+
+impl Host for Random {
+    fn random(&mut self) -> u32 {
+        self.0.next_u32()
+    }
+}
+
+struct Relay<'a> {
+    shared: &'a mut Shared,
+    tap: BorrowedFd<'a>,
+    link_layer: LinkLayer,
+    /// What to write back, by slot. A slot keeps its allocation from packet to packet.
+    packets: Vec<Vec<u8>>,
+    incoming: Vec<u8>,
+    random: Random,
+}
+
+impl<'a> Relay<'a> {
+    /// A relay before this one may have been killed in the middle of anything.
+    fn new(shared: &'a mut Shared, tap: BorrowedFd<'a>) -> Self {
+        shared.scheduler.clear();
+        shared
+            .scheduler
+            .configure(&shared.header.exchange().in_use().of(&shared.banks).settings, now());
+        shared.header.relay_process.set(std::process::id().into());
+        let link_layer = if shared.header.identity.ethernet == 0 {
+            LinkLayer::RawIp
+        } else {
+            LinkLayer::Ethernet
+        };
+        let random = Random(SmallRng::from_os_rng());
+        Self { shared, tap, link_layer, packets: Vec::new(), incoming: vec![0; READ_BYTES], random }
+    }
+
+    fn follow_changes(&mut self) {
+        while self.shared.header.exchange().is_pending() {
+            let exchange = |word: &scheduler_common::layout::Word, old, new| {
+                word.atomic().compare_exchange(old, new, SeqCst, SeqCst).is_ok()
+            };
+            self.shared.take_up_change(now(), exchange);
+        }
+    }
+
+    /// Queues what the tap has. Returns whether it may have more.
+    fn receive(&mut self) -> Result<bool> {
+        self.shared.header.detour.unanswered_since.set(0);
+        for _ in 0..BATCH {
+            self.follow_changes();
+            let length = match rustix::io::read(self.tap, &mut self.incoming) {
+                Err(Errno::AGAIN | Errno::INTR) => return Ok(false),
+                // Any other error means that the tap was deleted.
+                length => length?,
+            };
+            self.enqueue(length);
+        }
+        Ok(true)
+    }
+
+    fn enqueue(&mut self, length: usize) {
+        let incoming = std::mem::take(&mut self.incoming);
+        if let Some(packet) = Diverted::parse(&incoming[..length], self.link_layer) {
+            let received = &self.shared.header.detour.received;
+            received.set(received.get() + 1);
+            // Its time on the way here counts toward its delay. What was due to leave before it
+            // came leaves first, so that a slow read does not make it meet a fuller queue.
+            while let Departure::Send(_) = self.depart(packet.seen_at()) {}
+            let shared = &mut *self.shared;
+            let offer = classify(packet.frame, &packet.facts, shared.scheduler.settings(), || {
+                shared.rules()
+            });
+            if let Some(slot) = shared.scheduler.arrive(&offer, packet.seen_at()).queued {
+                packet.write_back(self.storage(slot));
+            }
+        }
+        self.incoming = incoming;
+    }
+
+    fn storage(&mut self, slot: SlotId) -> &mut Vec<u8> {
+        if self.packets.len() <= slot.index() {
+            self.packets.resize_with((2 * slot.index()).min(SLOTS), Vec::new);
+        }
+        &mut self.packets[slot.index()]
+    }
+
+    /// Sends what is due. Returns how long there is until more is.
+    fn send(&mut self) -> Nanos {
+        for _ in 0..BATCH {
+            match self.depart(Nanos::NEVER) {
+                Departure::Send(_) => {}
+                Departure::Wait(until) => return until.since(now()).min(MAX_SLEEP),
+                Departure::Empty => return IDLE_SLEEP,
+            }
+        }
+        Nanos::ZERO
+    }
+
+    /// Sends the next packet if it is due both now and by `horizon`.
+    fn depart(&mut self, horizon: Nanos) -> Departure {
+        let scheduler = &mut self.shared.scheduler;
+        if scheduler.link_free_at() > horizon {
+            return Departure::Wait(scheduler.link_free_at());
+        }
+        let now = now();
+        while scheduler.expires() && scheduler.take_expired(now).is_some() {}
+        let departure = scheduler.depart(now, &mut self.random);
+        if let Departure::Send(slot) = departure
+            && rustix::io::write(self.tap, &self.packets[slot.index()]).is_err()
+        {
+            let lost = &self.shared.header.detour.lost_earlier;
+            lost.set(lost.get() + 1);
+        }
+        departure
+    }
+}

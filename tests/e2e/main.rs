@@ -1,0 +1,8 @@
+//! The end-to-end suite: the real `fsb` on a real kernel. Run it with `cargo xtask test`.
+//!
+//! A test runs against both back ends, on the host and in every guest, unless a module in its path
+//! says where it belongs: `qdisc`, `relay`, `host`, `guest` (whose clock is exact, and whose kernel
+//! has every module) or `old_kernel` (which has no BPF qdiscs).
+
+mod changes;
+mod commands;

@@ -1,0 +1,43 @@
+//! A small laboratory: hosts in network namespaces, traffic between them, and the real `fsb`.
+//!
+//! It panics when it cannot do what it is asked, as a test should. It needs root, and the variables
+//! `FSB` (the binary) and `FSB_BACKEND` (`qdisc` or `relay`), which `cargo xtask` sets.
+
+pub mod frames;
+mod fsb;
+mod host;
+pub mod kernel;
+mod network;
+pub mod traffic;
+pub mod wire;
+
+pub use fsb::{ClassStatus, Status, backend, binary, config_file, is_relay};
+pub use host::{Host, Outcome};
+pub use network::{Pair, Router, Tunnel};
+
+use std::time::{Duration, Instant};
+
+pub const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// Waits until `condition` holds, and panics if that takes longer than `limit`.
+#[track_caller]
+pub fn wait_for(what: &str, limit: Duration, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + limit;
+    while !condition() {
+        assert!(Instant::now() < deadline, "waited {limit:?} in vain until {what}");
+        std::thread::sleep(millis(50));
+    }
+}
+
+/// The value that `fraction` of `values` do not exceed.
+pub fn quantile<T: Copy + Ord>(values: &[T], fraction: f64) -> Option<T> {
+    let mut sorted = values.to_vec();
+    sorted.sort_unstable();
+    sorted.get(((values.len() as f64 * fraction).ceil() as usize).saturating_sub(1)).copied()
+}
