@@ -1,9 +1,11 @@
-//! What the qdisc's and the relay's kernel programs have in common.
+//! What the kernel programs under `bin/` have in common.
 
 #![no_std]
 #![feature(asm_experimental_arch)]
 
 pub mod detour;
+pub mod kernel;
+pub mod slots;
 
 /// Declares what every object needs, and `shared_pointer()`, which gives the attachment's shared memory as
 /// `$type`. The loader puts the attachment's map in the place of the section declared here.

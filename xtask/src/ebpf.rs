@@ -11,8 +11,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const TARGET: &str = "bpfel-unknown-none";
-const OBJECTS: [&str; 2] = ["qdisc", "relay"];
-const OUTPUT: &str = "scheduler-user/bpf";
+/// Each program, and where its object is kept.
+const OBJECTS: [(&str, &str); 3] = [
+    ("qdisc", "scheduler-user/bpf/qdisc.o"),
+    ("relay", "scheduler-user/bpf/relay.o"),
+    ("floor", "tests/bpf/floor.o"),
+];
 const HASH_FILE: &str = "scheduler-user/bpf/source.sha256";
 const SOURCES: [&str; 5] = [
     "scheduler-common/Cargo.toml",
@@ -116,11 +120,8 @@ pub fn build() -> Result<()> {
     toolchain.ensure_linker()?;
     step("Building the kernel programs");
     toolchain.cargo("build").run()?;
-    for object in OBJECTS {
-        fs::write(
-            format!("{OUTPUT}/{object}.o"),
-            fs::read(format!("scheduler-ebpf/target/{TARGET}/release/{object}"))?,
-        )?;
+    for (program, object) in OBJECTS {
+        fs::write(object, fs::read(format!("scheduler-ebpf/target/{TARGET}/release/{program}"))?)?;
     }
     Ok(fs::write(HASH_FILE, hash()?)?)
 }
@@ -132,14 +133,14 @@ pub fn lint() -> Result<()> {
 pub fn check_fresh() -> Result<()> {
     ensure!(
         fs::read_to_string(HASH_FILE)? == hash()?,
-        "the objects in {OUTPUT} are older than their source; run `cargo xtask build-ebpf` and commit them"
+        "the compiled kernel programs are older than their source; run `cargo xtask build-ebpf` and commit them"
     );
     Ok(())
 }
 
 /// Of the source together with the objects, so that neither can change alone.
 fn hash() -> Result<String> {
-    let mut files = OBJECTS.map(|object| PathBuf::from(format!("{OUTPUT}/{object}.o"))).to_vec();
+    let mut files = OBJECTS.map(|(_, object)| PathBuf::from(object)).to_vec();
     SOURCES.iter().try_for_each(|source| list(Path::new(source), &mut files))?;
     files.sort();
     let mut hasher = Sha256::new();

@@ -1,8 +1,11 @@
 //! `cargo xtask`: builds, tests, demonstrates and measures fsb. Each task installs what it needs.
 
 mod apt;
+mod bench;
 mod cargo;
+mod demo;
 mod ebpf;
+mod lab;
 mod shell;
 mod test;
 mod vm;
@@ -13,8 +16,12 @@ use std::process::ExitCode;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Run traffic through fsb between two network namespaces, beside FIFO and strict priority
+    Demo(demo::Args),
     /// Run the lints and every test, the kernel ones in virtual machines
     Test(test::Args),
+    /// Measure fsb beside other qdiscs
+    Bench(bench::Args),
     /// Rebuild the compiled kernel programs in scheduler-user/bpf
     BuildEbpf,
     /// Run a command as root in a virtual machine with a stock Debian kernel
@@ -30,6 +37,8 @@ fn main() -> ExitCode {
 fn run() -> anyhow::Result<()> {
     std::env::set_current_dir(shell::project_root())?;
     match Task::parse() {
+        Task::Demo(args) => demo::run(&args),
+        Task::Bench(args) => bench::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf => ebpf::build(),
         Task::Vm(args) => vm::run(&args),

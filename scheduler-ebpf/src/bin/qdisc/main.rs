@@ -5,14 +5,13 @@
 #![feature(asm_experimental_arch)]
 
 mod hooks;
-mod kernel;
 mod packet;
-mod slots;
 
 use aya_log_ebpf::{debug, info, warn};
-use kernel::{Arguments, Qdisc, Skb};
 use scheduler_common::layout::{Header, MAX_SLEEP, Shared};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
+use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
+use scheduler_ebpf::slots;
 
 scheduler_ebpf::program_object!(Shared);
 
@@ -81,7 +80,7 @@ fn follow_changes(shared: &mut Shared, now: Nanos) {
 /// Frees a queued packet that the engine has dropped.
 #[inline(always)]
 fn free(qdisc: Qdisc, slot: SlotId) {
-    if let Some(skb) = slots::take(slot) {
+    if let Some(skb) = slots::take(slot.index()) {
         qdisc.count_removed(&skb);
         qdisc.count_drop();
         skb.free();
@@ -111,8 +110,8 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
         return DROPPED;
     };
     qdisc.count_added(&skb);
-    slots::put(slot, skb);
-    if let Some(skb) = arrival.pushed_out.and_then(slots::take) {
+    slots::put(slot.index(), skb);
+    if let Some(skb) = arrival.pushed_out.and_then(|slot| slots::take(slot.index())) {
         qdisc.count_removed(&skb);
         qdisc.count_drop();
         arguments.drop_later(skb);
@@ -138,7 +137,7 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
     }
     match scheduler.depart(now, &mut Kernel) {
         Departure::Send(slot) => {
-            let skb = slots::take(slot)?;
+            let skb = slots::take(slot.index())?;
             arguments.qdisc().count_sent(&skb);
             Some(skb)
         }

@@ -1,6 +1,5 @@
 //! Shows an `sk_buff` to the engine's classifier.
 
-use crate::kernel::{Skb, load};
 use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::bpf_dynptr_read;
 use core::ffi::c_void;
@@ -11,6 +10,7 @@ use scheduler_common::classify::{Classifier, Frame, LinkLayer, Metadata};
 use scheduler_common::layout::Header;
 use scheduler_common::layout::linkage::Field;
 use scheduler_common::{Bytes, Offer, Settings};
+use scheduler_ebpf::{kernel::Skb, load};
 
 /// Whether the verifier lets a qdisc read through `sk_buff.data`, as it does from Linux 6.17.
 #[unsafe(no_mangle)]

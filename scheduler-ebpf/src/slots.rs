@@ -4,7 +4,7 @@ use crate::kernel::{Pointer, Skb};
 use aya_ebpf::helpers::generated::bpf_kptr_xchg;
 use aya_ebpf::{macros::map, maps::Array};
 use core::ptr::{NonNull, null_mut};
-use scheduler_common::{SLOTS, SlotId};
+use scheduler_common::SLOTS;
 
 /// The loader tags the values as pointers that own an `sk_buff`, so the kernel frees any that
 /// remain when the map goes.
@@ -13,8 +13,8 @@ static PACKETS: Array<u64> = Array::with_max_entries(SLOTS as u32, 0);
 
 /// Returns what the slot held, or `skb` itself if there is no such slot.
 #[inline(always)]
-fn swap(slot: SlotId, skb: Pointer) -> Option<Skb> {
-    let previous = match PACKETS.get_ptr_mut(slot.index() as u32) {
+fn swap(slot: usize, skb: Pointer) -> Option<Skb> {
+    let previous = match PACKETS.get_ptr_mut(slot as u32) {
         // SAFETY: the place is a kptr to `sk_buff`, and `skb` is null or ours to give up.
         Some(place) => unsafe { bpf_kptr_xchg(place.cast(), skb) },
         None => skb,
@@ -23,7 +23,7 @@ fn swap(slot: SlotId, skb: Pointer) -> Option<Skb> {
 }
 
 #[inline(always)]
-pub fn put(slot: SlotId, skb: Skb) {
+pub fn put(slot: usize, skb: Skb) {
     // The engine only hands out empty slots, but the verifier cannot know that.
     if let Some(stray) = swap(slot, skb.pointer()) {
         stray.free();
@@ -31,6 +31,6 @@ pub fn put(slot: SlotId, skb: Skb) {
 }
 
 #[inline(always)]
-pub fn take(slot: SlotId) -> Option<Skb> {
+pub fn take(slot: usize) -> Option<Skb> {
     swap(slot, null_mut())
 }

@@ -22,6 +22,7 @@ macro_rules! kfunc {
 }
 
 /// Loads `$field`, of type `$type`, from the kernel struct at `$base`.
+#[macro_export]
 macro_rules! load {
     ($base:expr, $field:ident: $type:ident) => {{
         let value: u64;
@@ -38,7 +39,6 @@ macro_rules! load {
         value
     }};
 }
-pub(crate) use load;
 
 /// Adds `$change` to the 32-bit `$field` of the kernel struct at `$base`.
 macro_rules! adjust {

@@ -1,0 +1,9 @@
+//! The benchmarks. docs/benchmarks.md gives their method and their results.
+
+pub mod cost;
+pub mod engine;
+pub mod latency;
+mod peers;
+mod plot;
+pub mod rate;
+pub mod relay;

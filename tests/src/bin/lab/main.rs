@@ -1,0 +1,28 @@
+//! The demo, the benchmarks and the soak test. `cargo xtask` runs each where it belongs.
+
+mod bench;
+mod demo;
+mod report;
+
+use clap::Parser;
+
+#[derive(Parser)]
+enum Command {
+    Demo,
+    Rate,
+    Cost,
+    Latency(bench::latency::Args),
+    Relay,
+    Engine,
+}
+
+fn main() {
+    match Command::parse() {
+        Command::Demo => demo::run(),
+        Command::Rate => bench::rate::run(),
+        Command::Cost => bench::cost::run(),
+        Command::Latency(args) => bench::latency::run(&args),
+        Command::Relay => bench::relay::run(),
+        Command::Engine => bench::engine::run(),
+    }
+}

@@ -1,0 +1,58 @@
+//! `cargo xtask bench`.
+
+use crate::lab::{self, Backend, Place};
+use crate::vm::{self, Clock};
+use anyhow::Result;
+use clap::ValueEnum;
+use std::path::Path;
+
+const PLOT: &str = "delays.svg";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The benchmarks to run [default: all]
+    benchmarks: Vec<Benchmark>,
+    /// The guest's kernel
+    #[arg(long, default_value = "7.3")]
+    kernel: String,
+    /// For `latency`: only the runs whose "link scenario qdisc" holds all of these words
+    #[arg(long, value_name = "WORD,...", value_delimiter = ',')]
+    only: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Benchmark {
+    /// How closely the shaper keeps its rate
+    Rate,
+    /// Instructions a packet, and kernel memory
+    Cost,
+    /// Delay, goodput and fairness under load
+    Latency,
+    /// The relay's speed, in real time on this machine
+    Relay,
+    /// The engine's nanoseconds a packet on this machine
+    Engine,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (guest, host) = (Place::Guest(&args.kernel, Clock::Exact), Place::Host(Backend::Relay));
+    let chosen =
+        if args.benchmarks.is_empty() { Benchmark::value_variants() } else { &args.benchmarks };
+    chosen.iter().try_for_each(|benchmark| match benchmark {
+        Benchmark::Rate => lab::run(guest, &["rate"]),
+        Benchmark::Cost => lab::run(guest, &["cost"]),
+        Benchmark::Latency => latency(guest, &args.only),
+        Benchmark::Relay => lab::run(host, &["relay"]),
+        Benchmark::Engine => lab::run(host, &["engine"]),
+    })
+}
+
+fn latency(guest: Place, only: &[String]) -> Result<()> {
+    let plot = format!("--plot=/run/output/{PLOT}");
+    let words = only.iter().map(String::as_str);
+    lab::run(guest, &["latency", &plot].into_iter().chain(words).collect::<Vec<_>>())?;
+    if only.is_empty() {
+        std::fs::copy(Path::new(vm::OUTPUT).join(PLOT), Path::new("docs/figures").join(PLOT))?;
+    }
+    Ok(())
+}
