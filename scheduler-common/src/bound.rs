@@ -22,7 +22,7 @@ pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
     let prices = settings.classes.0.map(|class| u64::from(class.price));
     let capacity = u64::from(settings.capacity());
     match (settings.discipline, settings.buffer_rule) {
-        (Discipline::Fifo, BufferRule::Separate) => None,
+        (Discipline::Fifo, BufferRule::Separate) | (Discipline::FsbStrict, BufferRule::Shared) => None,
         (Discipline::Fifo, _) => Some(capacity),
         (_, BufferRule::Shared) => (own == 0).then_some(capacity),
         _ if own == 0 => Some(thresholds[0]),

@@ -6,6 +6,7 @@
 
 use super::table::{Flow, FlowId, Table};
 use crate::Bytes;
+use crate::verifier::checkpoint;
 use bytemuck::Zeroable;
 
 /// Tokens in a byte. Every weight divides it.
@@ -79,11 +80,12 @@ impl Shares {
         } else if !in_round {
             table.flow(self.last).next = id;
             self.last = id;
+            // Flows must be able to leave the round faster than they join it.
+            checkpoint(self).visit_next(table);
         }
     }
 
-    /// Shares out a departed packet's bytes, and looks at one flow to see if it has paid up.
-    /// What a flow earned after paying up goes back to the others.
+    /// Shares out a departed packet's bytes.
     #[inline(always)]
     pub fn pay(&mut self, table: &mut Table, charge: Bytes) {
         if self.total_weight == 0 {
@@ -94,7 +96,13 @@ impl Shares {
         let earned = self.pool / self.total_weight;
         self.pool -= earned * self.total_weight;
         self.clock += earned;
+        self.visit_next(table);
+    }
 
+    /// Takes the next flow out of the round if it has paid up. What it has earned since it did
+    /// goes back to the others.
+    #[inline(always)]
+    fn visit_next(&mut self, table: &mut Table) {
         let id = self.first;
         let flow = table.flow(id);
         let next = flow.next;

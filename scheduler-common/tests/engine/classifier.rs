@@ -1,0 +1,119 @@
+//! The packet parser. `PARSER_CASES=10000000 cargo test --release parser` fuzzes it for longer.
+
+use crate::rig::cases;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use scheduler_common::classify::rules::RuleTables;
+use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
+use scheduler_common::{Bytes, Class, Offer, Settings};
+use std::sync::LazyLock;
+
+const PORTS: [u8; 8] = [0x12, 0x34, 0, 53, 0, 8, 0, 0];
+const VOICE: Class = Class::TOP;
+const REST: Class = Class::new(1);
+
+fn ipv4(options: usize, fragment: u16, payload: &[u8]) -> Vec<u8> {
+    let start = [0x45 + options as u8, 46 << 2 | 1, 0, 0, 0, 0];
+    [&start[..], &fragment.to_be_bytes(), &[64, 17, 0, 0, 192, 0, 2, 1, 192, 0, 2, 2], &vec![1; 4 * options], payload].concat()
+}
+
+fn ipv6(next_header: u8, payload: &[u8]) -> Vec<u8> {
+    [&[0x6b, 0x9f, 0xff, 0xff, 0, 0, next_header, 64][..], &[0x20; 16], &[0x21; 16], payload].concat()
+}
+
+/// Every way in which a link may carry `packet`.
+fn wrappings(packet: &[u8]) -> Vec<(LinkLayer, Vec<u8>)> {
+    let (own, ppp) = if packet[0] >> 4 == 6 { ([0x86, 0xdd], 0x57) } else { ([0x08, 0], 0x21) };
+    let pppoe = [0x88, 0x64, 0x11, 0, 0, 1, 0, 0, 0, ppp];
+    let tags: [&[u8]; 3] = [&[], &[0x81, 0, 0, 7], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7]];
+    let frames = tags.iter().flat_map(|tags| [&own[..], &pppoe].map(|kind| [&[2; 12][..], tags, kind, packet].concat()));
+    frames.map(|frame| (LinkLayer::Ethernet, frame)).chain([(LinkLayer::RawIp, packet.into())]).collect()
+}
+
+fn offer(link_layer: LinkLayer, frame: &[u8]) -> Offer {
+    // They match nothing, but every lookup in them is made.
+    static RULES: LazyLock<Box<RuleTables>> = LazyLock::new(bytemuck::zeroed_box);
+    let mut settings = Settings::new(&[4, 8], 1);
+    (settings.by_dscp[46], settings.fair_flows, settings.has_rules) = (VOICE, true, true);
+    settings.derive();
+    classify(frame, &PacketFacts::new(link_layer, Bytes(frame.len() as u32)), &settings, || &RULES)
+}
+
+fn flow(packet: &[u8]) -> u64 {
+    let offer = offer(LinkLayer::RawIp, packet);
+    assert!(!offer.unparsed);
+    offer.flow_hash
+}
+
+fn samples() -> Vec<Vec<u8>> {
+    let headers = [&[43, 0, 0, 0, 0, 0, 0, 0][..], &[51, 1], &[0; 14], &[60, 1], &[0; 10], &[17, 0, 0, 0, 0, 0, 0, 0], &PORTS];
+    vec![ipv4(0, 0, &PORTS), ipv4(10, 0x4000, &PORTS), ipv6(17, &PORTS), ipv6(0, &headers.concat())]
+}
+
+#[test]
+fn a_packet_has_the_same_class_and_flow_in_every_wrapping() {
+    for packet in samples() {
+        for (link_layer, frame) in wrappings(&packet) {
+            let offer = offer(link_layer, &frame);
+            assert_eq!((offer.class, offer.flow_hash, offer.unparsed, offer.control), (VOICE, flow(&packet), false, false));
+        }
+    }
+}
+
+#[test]
+fn ports_are_found_past_options_and_extension_headers() {
+    let flows: Vec<_> = samples().iter().map(|packet| flow(packet)).collect();
+    assert_eq!((flows[0], flows[2]), (flows[1], flows[3]));
+    assert_ne!(flows[0], flow(&ipv4(0, 0, &[0x12, 0x35, 0, 53, 0, 8, 0, 0])));
+    assert_ne!(flows[2], flow(&ipv6(17, &[0x12, 0x34, 0, 54, 0, 8, 0, 0])));
+}
+
+#[test]
+fn the_fragments_of_a_datagram_are_one_flow() {
+    assert_eq!(flow(&ipv4(0, 0x2000, &PORTS)), flow(&ipv4(0, 185, &[9])));
+    let fragment = |offset: u8, payload: &[u8]| ipv6(44, &[&[17, 0, offset, 1, 0, 0, 0, 1], payload].concat());
+    assert_eq!(flow(&fragment(0, &PORTS)), flow(&fragment(5, &[9])));
+}
+
+#[test]
+fn arp_neighbour_discovery_and_link_keep_alives_are_control() {
+    let ethernet = |rest: &[u8]| offer(LinkLayer::Ethernet, &[&[2; 12], rest, &[0; 28]].concat()).control;
+    assert!(ethernet(&[0x08, 0x06]) && ethernet(&[0x81, 0, 0, 7, 0x08, 0x06]));
+    assert!(ethernet(&[0x88, 0x64, 0x11, 0, 0, 1, 0, 0, 0xc0, 0x21]));
+    let icmpv6 = |kind| offer(LinkLayer::RawIp, &ipv6(58, &[kind, 0, 0, 0])).control;
+    assert_eq!([128, 133, 135, 136, 138].map(icmpv6), [false, true, true, true, false]);
+}
+
+#[test]
+fn what_cannot_be_read_goes_to_the_default_class_and_says_so() {
+    let mut short_header = ipv4(0, 0, &PORTS);
+    short_header[0] = 0x44;
+    let wrong_version = [&[2; 12][..], &[0x08, 0], &ipv6(17, &PORTS)].concat();
+    let frames = [(LinkLayer::RawIp, short_header), (LinkLayer::Ethernet, wrong_version), (LinkLayer::Ethernet, vec![0x88; 60])];
+    for (link_layer, frame) in frames.into_iter().chain([(LinkLayer::RawIp, vec![])]) {
+        let offer = offer(link_layer, &frame);
+        assert_eq!((offer.class, offer.unparsed), (REST, true));
+    }
+    assert!(offer(LinkLayer::RawIp, &ipv6(60, &[60, 0, 0, 0, 0, 0, 0, 0].repeat(20))).unparsed);
+}
+
+proptest! {
+    #![proptest_config(cases(std::env::var("PARSER_CASES").map_or(100_000, |count| count.parse().unwrap())))]
+
+    /// A read past the end panics here, where in the kernel it would go unseen.
+    #[test]
+    fn the_parser_reads_only_within_a_damaged_frame(
+        sample in 0..4_usize,
+        wrapping in 0..7_usize,
+        damage in vec((0..120_usize, prop_oneof![any::<u8>(), proptest::sample::select(vec![0, 43, 44, 51, 58, 60, 0x81])]), 0..5),
+        length in 0..160_usize,
+    ) {
+        let (link_layer, mut frame) = wrappings(&samples()[sample]).swap_remove(wrapping);
+        for (at, byte) in damage {
+            frame.iter_mut().skip(at).take(1).for_each(|place| *place = byte);
+        }
+        let (whole, cut) = (offer(link_layer, &frame), offer(link_layer, &frame[..length.min(frame.len())]));
+        // A frame that was read in full from its first bytes means the same with the rest.
+        prop_assert!(cut.unparsed || (cut.class, cut.flow_hash, cut.control) == (whole.class, whole.flow_hash, whole.control));
+    }
+}

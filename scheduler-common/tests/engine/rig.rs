@@ -1,0 +1,105 @@
+//! Drives the engine as its callers do, keeping a number for each queued packet.
+
+use proptest::test_runner::{Config, RngSeed};
+use scheduler_common::counters::{ClassCounters, DropReason};
+use scheduler_common::{Bytes, Class, Departure, Host, Nanos, Offer, SLOTS, Scheduler, Settings};
+
+pub const FULL: Bytes = Bytes(1514);
+
+/// Seeded, so that every run tries the same cases.
+pub fn cases(count: u32) -> Config {
+    Config { cases: count, rng_seed: RngSeed::Fixed(2016), failure_persistence: None, ..Config::default() }
+}
+
+/// A small generator, of which the engine and a model can each have a copy.
+#[derive(Clone)]
+pub struct Dice(pub u64);
+
+impl Host for Dice {
+    fn random(&mut self) -> u32 {
+        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        (self.0 >> 32) as u32
+    }
+}
+
+pub struct Rig {
+    pub engine: Box<Scheduler>,
+    pub now: Nanos,
+    pub dice: Dice,
+    /// The packets dropped after they were queued.
+    pub evicted: Vec<u32>,
+    packets: Vec<Option<u32>>,
+    count: u32,
+}
+
+impl Rig {
+    pub fn new(settings: &Settings) -> Self {
+        let mut engine: Box<Scheduler> = bytemuck::zeroed_box();
+        engine.clear();
+        let mut rig = Self { engine, now: Nanos::from_millis(1000), dice: Dice(0), evicted: Vec::new(), packets: vec![None; SLOTS], count: 0 };
+        rig.configure(settings);
+        rig
+    }
+
+    pub fn configure(&mut self, settings: &Settings) {
+        let mut settings = *settings;
+        settings.derive();
+        self.engine.configure(&settings, self.now);
+    }
+
+    /// Packets are numbered from zero as they arrive. Returns the number if it was queued.
+    pub fn offer(&mut self, offer: &Offer) -> Option<u32> {
+        let (arrival, number) = (self.engine.arrive(offer, self.now), self.count);
+        self.count += 1;
+        assert_eq!(self.packets[arrival.queued?.index()].replace(number), None, "the slot was in use");
+        if let Some(slot) = arrival.pushed_out {
+            self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
+        }
+        Some(number)
+    }
+
+    pub fn arrive(&mut self, class: usize) -> Option<u32> {
+        self.offer(&Offer::plain(Class::new(class), FULL))
+    }
+
+    /// The packet that leaves now, if one does.
+    pub fn depart(&mut self) -> Option<u32> {
+        while let Some(slot) = self.engine.take_expired(self.now) {
+            self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
+        }
+        let Departure::Send(slot) = self.engine.depart(self.now, &mut self.dice) else { return None };
+        Some(self.packets[slot.index()].take().expect("a queued packet"))
+    }
+
+    /// Moves the clock to `time`, and returns what leaves on the way, with when.
+    pub fn run_until(&mut self, time: Nanos) -> Vec<(u32, Nanos)> {
+        let mut sent = Vec::new();
+        while self.engine.backlog() != 0 && self.engine.link_free_at() <= time {
+            self.now = self.now.max(self.engine.link_free_at());
+            sent.extend(self.depart().map(|number| (number, self.now)));
+        }
+        self.now = time;
+        sent
+    }
+
+    pub fn drain(&mut self) -> Vec<u32> {
+        let mut sent = Vec::new();
+        while self.engine.backlog() != 0 {
+            self.now = self.now.max(self.engine.link_free_at());
+            sent.extend(self.depart());
+        }
+        sent
+    }
+
+    pub fn counters(&self, class: usize) -> &ClassCounters {
+        &self.engine.counters.accounts[class]
+    }
+
+    pub fn total(&self, counter: impl Fn(&ClassCounters) -> u64) -> u64 {
+        self.engine.counters.accounts.iter().map(counter).sum()
+    }
+
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.total(|class| class.drops[reason as usize])
+    }
+}
