@@ -93,6 +93,11 @@ impl Scheduler {
         self.buffers.queue.total()
     }
 
+    /// Q_i: the packets in buffers 0..=`buffer`.
+    pub fn level(&self, buffer: Class) -> u32 {
+        self.buffers.level(buffer)
+    }
+
     /// When the link has finished the packets sent so far.
     pub fn link_free_at(&self) -> Nanos {
         self.shaper.free_at()
