@@ -1,9 +1,13 @@
 //! The command line. Each command has a module with its arguments and a `run`.
 
+mod analyze;
 mod attach;
 mod check;
 mod detach;
+mod plan;
+mod planning;
 mod set;
+mod simulate;
 mod status;
 mod target;
 
@@ -24,6 +28,13 @@ enum Command {
     Detach(detach::Args),
     /// Validate a configuration file, and print the thresholds and bounds that it gives
     Check(check::Args),
+    /// Turn a rate and delay targets into thresholds, bounds and overflow probabilities
+    Plan(plan::Args),
+    /// Work out delays and losses from a queueing model
+    #[command(subcommand, subcommand_value_name = "MODEL", subcommand_help_heading = "Models")]
+    Analyze(analyze::Model),
+    /// Run the scheduler on made-up traffic, or on a capture
+    Simulate(Box<simulate::Args>),
     #[command(hide = true)]
     Relay { attachment: u32 },
 }
@@ -37,6 +48,9 @@ pub fn run() -> ExitCode {
         Command::Status(args) => status::run(&args),
         Command::Detach(args) => detach::run(&args),
         Command::Check(args) => check::run(&args),
+        Command::Plan(args) => plan::run(&args),
+        Command::Analyze(model) => analyze::run(&model),
+        Command::Simulate(args) => simulate::run(&args),
         Command::Relay { attachment } => crate::relay::run(attachment),
     };
     match result {
@@ -51,7 +65,7 @@ pub fn run() -> ExitCode {
         }
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<planning::Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
 }

@@ -18,7 +18,7 @@ pub use mistake::{Mistake, Step};
 pub use policy::{ClassSpec, PolicerSpec, Policy};
 pub use rule::{Masked, Rule, Span};
 pub use text::{List, nearest};
-pub use units::{Delay, Factor, LinkRate, PolicerRate, Size, Threshold, parse_rate};
+pub use units::{Delay, Factor, LinkRate, PolicerRate, Probability, Size, Threshold, parse_rate};
 pub use words::{
     BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowMode, Preset, Switch,
 };

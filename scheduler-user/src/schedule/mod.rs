@@ -163,8 +163,13 @@ fn set_discipline(settings: &mut Settings, policy: &Policy) -> Result<(), Mistak
     }
     settings.jump_after = policy.jump_after.map_or(DEFAULT_JUMP_AFTER, |delay| delay.0);
     let probability = policy.jump_probability.map_or(DEFAULT_JUMP_PROBABILITY, |chance| chance.0);
-    settings.jump_chance = (probability * 2_f64.powi(32)) as u64;
+    settings.jump_chance = jump_chance(probability);
     Ok(())
+}
+
+/// β in the engine's units.
+pub fn jump_chance(probability: f64) -> u64 {
+    (probability * 2_f64.powi(32)) as u64
 }
 
 /// Says where a class's bound is missing, or above the delay that it asks for.

@@ -1,0 +1,71 @@
+//! Where values fall along an axis, and what its ticks say.
+
+use std::ops::Range;
+
+#[derive(Clone, Debug)]
+pub struct Axis {
+    pub(crate) label: String,
+    scale: Scale,
+}
+
+#[derive(Clone, Debug)]
+enum Scale {
+    Linear,
+    Logarithmic,
+    /// Value i stands for the i-th name.
+    Names(Vec<String>),
+}
+
+impl Axis {
+    pub fn linear(label: &str) -> Self {
+        Self { label: label.into(), scale: Scale::Linear }
+    }
+
+    /// It leaves out values that are not above zero.
+    pub fn logarithmic(label: &str) -> Self {
+        Self { label: label.into(), scale: Scale::Logarithmic }
+    }
+
+    pub fn named(label: &str, names: impl IntoIterator<Item = impl ToString>) -> Self {
+        let names = names.into_iter().map(|name| name.to_string()).collect();
+        Self { label: label.into(), scale: Scale::Names(names) }
+    }
+
+    pub(crate) fn position(&self, value: f64) -> Option<f64> {
+        let position = if let Scale::Logarithmic = self.scale { value.log10() } else { value };
+        position.is_finite().then_some(position)
+    }
+
+    /// A range around `positions` that is never empty.
+    pub(crate) fn range(&self, positions: impl Iterator<Item = f64>) -> Range<f64> {
+        let ends = positions.map(|at| (at, at)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+        let (low, high) = ends.unwrap_or((0.0, 1.0));
+        let (low, high) = match &self.scale {
+            Scale::Names(names) => return -0.3..names.len().max(1) as f64 - 0.7,
+            Scale::Logarithmic => (low.floor(), high.ceil().max(low.floor() + 1.0)),
+            Scale::Linear if high - low <= 1e-9 * high.abs() => (low - 0.5, high + 0.5),
+            Scale::Linear => (low, high),
+        };
+        let room = 0.04 * (high - low);
+        low - room..high + room
+    }
+
+    /// The most ticks to ask for, so that they fall on whole positions where those are needed.
+    pub(crate) fn ticks(&self, range: &Range<f64>) -> usize {
+        match self.scale {
+            Scale::Linear => 10,
+            _ => ((range.end - range.start) as usize + 1).clamp(2, 12),
+        }
+    }
+
+    pub(crate) fn tick_text(&self, position: f64) -> String {
+        let whole = position.round();
+        match &self.scale {
+            Scale::Linear => (position as f32 + 0.0).to_string(),
+            _ if (position - whole).abs() > 1e-6 => String::new(),
+            Scale::Logarithmic if whole.abs() < 4.0 => 10_f32.powi(whole as i32).to_string(),
+            Scale::Logarithmic => format!("1e{whole}"),
+            Scale::Names(names) => names.get(whole as usize).cloned().unwrap_or_default(),
+        }
+    }
+}

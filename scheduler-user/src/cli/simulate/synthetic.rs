@@ -1,0 +1,173 @@
+//! Runs on made-up traffic: from flags to a list of runs, all checked before the first starts.
+
+use super::results::{self, Run};
+use super::{Args, plot, progress_bar};
+use crate::cli::planning::{
+    DEFAULT_JUMP_AFTER, DEFAULT_JUMP_PROBABILITY, Report, class_count, for_each_class, rising,
+    usage,
+};
+use crate::config::{DisciplineName, ExcessName};
+use crate::simulate::continuous::{self, Service};
+use crate::simulate::{Measuring, Queueing, Span, slotted};
+use crate::traffic::{Load, SizeLaw, SlotLaw, Source};
+use anyhow::Result;
+use scheduler_chart::Chart;
+use scheduler_common::MAX_THRESHOLD;
+use scheduler_common::settings::{BufferRule, Discipline};
+
+const DEFAULT_SLOTS: u64 = 10_000_000;
+const DEFAULT_PACKETS: u64 = 2_000_000;
+/// Batches are independent only if the queue forgets its past many times over in each. That takes
+/// about 1/(1 − load)² packets, so a run should be this many times as long.
+const SETTLINGS: f64 = 1000.0;
+
+enum Traffic {
+    Slotted(SlotLaw),
+    Continuous(Vec<Source>, Service),
+}
+
+struct Setup {
+    swept: Option<f64>,
+    loads: Vec<Load>,
+    queueing: Queueing,
+    traffic: Traffic,
+}
+
+pub fn run(args: &Args) -> Result<(Report, Vec<Chart>)> {
+    let variants = match &args.sweep {
+        None => vec![(None, args.clone())],
+        Some(sweep) => {
+            let variant = |&value| Ok((Some(value), sweep.apply(args, value)?));
+            sweep.values.iter().map(variant).collect::<Result<_>>()?
+        }
+    };
+    let listed = args.scheduler.discipline.as_ref();
+    let mut setups = Vec::new();
+    for &discipline in listed.map_or(&[DisciplineName::Fsb][..], |list| &list.0) {
+        for (swept, variant) in &variants {
+            setups.push(Setup::new(variant, discipline.into(), *swept)?);
+        }
+    }
+
+    let steps = match args.slotted.slotted {
+        true => args.slotted.slots.unwrap_or(DEFAULT_SLOTS),
+        false => args.continuous.packets.unwrap_or(DEFAULT_PACKETS),
+    };
+    let measuring = Measuring {
+        steps,
+        seed: args.seed,
+        deadline: args.deadline.unwrap_or(Span::Never),
+        distribution: args.slotted.distribution.unwrap_or(0) as usize,
+        progress: &progress_bar(steps * setups.len() as u64),
+    };
+    let runs: Vec<_> = setups.iter().map(|setup| setup.run(&measuring)).collect();
+    let mut report = results::report(args, &runs);
+    let needed = setups.iter().map(Setup::steps_needed).fold(0.0, f64::max);
+    if needed > steps as f64 {
+        let flag = if args.slotted.slotted { "--slots" } else { "--packets" };
+        report.warnings.push(format!(
+            "the run is short for this load, so its intervals may be too narrow; \
+             give {flag} {needed:.0} or more"
+        ));
+    }
+    Ok((report, plot::synthetic(args, &runs)))
+}
+
+impl Setup {
+    fn new(args: &Args, discipline: Discipline, swept: Option<f64>) -> Result<Self> {
+        let loads = args.load.clone().map(|list| list.0).unwrap_or_default();
+        let queueing = queueing(args, discipline, class_count("--load", &loads)?)?;
+        let traffic = if args.slotted.slotted {
+            let mut spans =
+                queueing.expire.iter().chain([&queueing.jump_after]).chain(&args.deadline);
+            if spans.any(|span| !span.is_whole_slots()) {
+                return usage("with --slotted a time is a whole number of slots; write it like 3");
+            }
+            Traffic::Slotted(args.slotted.law.law(&loads)?)
+        } else {
+            continuous_traffic(args, discipline, &loads)?
+        };
+        if args.scheduler.thresholds.is_none() {
+            Load::ensure_stable(&loads, ", or limit the queue with --thresholds")?;
+        }
+        Ok(Self { swept, loads, queueing, traffic })
+    }
+
+    fn run(&self, measuring: &Measuring) -> Run {
+        let classes = match &self.traffic {
+            Traffic::Slotted(law) => slotted::run(&self.queueing, *law, &self.loads, measuring),
+            Traffic::Continuous(sources, service) => {
+                continuous::run(&self.queueing, sources, *service, measuring)
+            }
+        };
+        let discipline = self.queueing.discipline.into();
+        Run { discipline, swept: self.swept, loads: self.loads.clone(), classes }
+    }
+
+    fn steps_needed(&self) -> f64 {
+        // A short queue forgets sooner, even at full load.
+        let capacity = self.queueing.thresholds.last().copied().map_or(1.0, f64::from);
+        let memory = (1.0 - Load::total(&self.loads)).abs().recip().clamp(1.0, capacity);
+        (SETTLINGS * memory * memory).round()
+    }
+}
+
+fn queueing(args: &Args, discipline: Discipline, classes: usize) -> Result<Queueing> {
+    let flags = &args.scheduler;
+    let buffers = flags.buffers.map(Into::into).unwrap_or_default();
+    if (discipline, buffers) == (Discipline::Fifo, BufferRule::Separate) {
+        return usage(
+            "fifo has one buffer, so --buffers separate cannot apply; choose another rule",
+        );
+    }
+    let thresholds = match &flags.thresholds {
+        Some(list) => rising(list, classes)?.into_iter().map(|value| value as u16).collect(),
+        None if flags.buffers.is_some() => {
+            return usage("--buffers decides who has room under the thresholds; give --thresholds");
+        }
+        None => (0..classes as u16).rev().map(|below| MAX_THRESHOLD - below).collect(),
+    };
+    let overflow = if args.continuous.saturated { Some(ExcessName::Drop) } else { flags.overflow };
+    Ok(Queueing {
+        discipline,
+        buffers,
+        thresholds,
+        m: flags.m.map_or(1, |m| m.0),
+        overflow: overflow.map(Into::into).unwrap_or_default(),
+        jump_after: flags.jump_after.unwrap_or(Span::Packets(DEFAULT_JUMP_AFTER as f64)),
+        jump_probability: flags.jump_probability.unwrap_or(DEFAULT_JUMP_PROBABILITY).0,
+        expire: for_each_class("--expire", flags.expire.as_ref(), Span::Never, classes)?,
+    })
+}
+
+fn continuous_traffic(args: &Args, discipline: Discipline, loads: &[Load]) -> Result<Traffic> {
+    use Discipline::{Fifo, Fsb, FsbStrict, Hol};
+    let flags = &args.continuous;
+    let default_sizes = if flags.preemptive { SizeLaw::Exponential } else { SizeLaw::Fixed };
+    let sources = flags.sources.sources(loads, default_sizes)?;
+    let memoryless = |source: &Source| {
+        source.sizes == SizeLaw::Exponential && source.service_seconds == sources[0].service_seconds
+    };
+    let service = if flags.preemptive {
+        if !sources.iter().all(memoryless) {
+            return usage(
+                "--preemptive needs exponential sizes with one mean; leave out --sizes, and give one --mean-size",
+            );
+        } else if !matches!(discipline, Fsb | FsbStrict | Fifo | Hol) {
+            return usage(
+                "jumps need whole packets; use --preemptive with fifo, hol, fsb or fsb-strict",
+            );
+        }
+        Service::Preemptive
+    } else if flags.saturated {
+        if loads.len() != 1 || !matches!(discipline, Fsb | FsbStrict) {
+            return usage(
+                "--saturated models one class over a full buffer; give one load, and fsb or fsb-strict",
+            );
+        }
+        Service::Saturated
+    } else {
+        Service::Plain
+    };
+    Ok(Traffic::Continuous(sources, service))
+}

@@ -1,0 +1,38 @@
+//! The scheduler, with the randomness that it borrows.
+
+use rand::rngs::SmallRng;
+use rand::{RngCore, SeedableRng};
+use scheduler_common::{Departure, Host, Nanos, Scheduler, Settings, SlotId};
+
+pub struct Engine {
+    pub scheduler: Box<Scheduler>,
+    dice: Dice,
+}
+
+/// Apart from the traffic's randomness, so that every discipline meets the same arrivals.
+struct Dice(SmallRng);
+
+impl Host for Dice {
+    fn random(&mut self) -> u32 {
+        self.0.next_u32()
+    }
+}
+
+impl Engine {
+    pub fn new(settings: &Settings, seed: u64) -> Self {
+        let mut scheduler: Box<Scheduler> = bytemuck::zeroed_box();
+        scheduler.clear();
+        scheduler.configure(settings, Nanos::ZERO);
+        Self { scheduler, dice: Dice(SmallRng::seed_from_u64(!seed)) }
+    }
+
+    /// The packet that leaves at `now`, once any that have expired are dropped.
+    #[inline(always)]
+    pub fn send(&mut self, now: Nanos) -> Option<SlotId> {
+        while self.scheduler.expires() && self.scheduler.take_expired(now).is_some() {}
+        match self.scheduler.depart(now, &mut self.dice) {
+            Departure::Send(id) => Some(id),
+            Departure::Wait(_) | Departure::Empty => None,
+        }
+    }
+}
