@@ -78,7 +78,7 @@ impl ClassResult {
             max_delay: time(tally.max_delay),
             mean_sojourn: ratio(batches, |batch| (batch.sojourn / ticks_per_unit, batch.sent)),
             mean_packets: ratio(batches, |batch| (batch.sojourn, batch.elapsed)),
-            mean_buffer_packets: ratio(batches, |batch| (batch.content, batch.content_samples)),
+            mean_buffer_packets: ratio(batches, |batch| (batch.content, batch.elapsed)),
             overflow: chance(batches, |batch| (batch.overflows, batch.offered)),
             loss: chance(batches, |batch| (batch.dropped, batch.arrived)),
             past_deadline: chance(batches, |batch| (batch.past_deadline, batch.sent)),

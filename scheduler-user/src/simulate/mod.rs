@@ -5,6 +5,7 @@ mod engine;
 mod estimate;
 mod experiment;
 pub mod replay;
+mod slot_arrivals;
 pub mod slotted;
 mod tally;
 

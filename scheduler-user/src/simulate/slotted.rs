@@ -5,16 +5,15 @@
 
 use super::engine::Engine;
 use super::experiment::{Clock, Experiment};
+use super::slot_arrivals::{BLOCK, SlotArrivals};
 use super::tally::Tally;
 use super::{ClassResult, Measuring, Queueing};
 use crate::traffic::{Load, SlotLaw};
-use rand::rngs::SmallRng;
-use rand::{RngCore, SeedableRng};
 use scheduler_common::{Bytes, Class, Nanos, Offer, SLOTS};
 
 const CLOCK: Clock = Clock { ticks_per_packet: 1.0, ticks_per_unit: 1.0 };
 /// Contents change slowly, so looking at every slot would add cost and little else.
-const SAMPLE_EVERY: u64 = 16;
+const SAMPLE_EVERY: u64 = 64;
 
 pub fn run(
     queueing: &Queueing,
@@ -22,26 +21,12 @@ pub fn run(
     loads: &[Load],
     measuring: &Measuring,
 ) -> Vec<ClassResult> {
-    let total = Load::total(loads);
     let experiment = Slotted {
-        random: SmallRng::seed_from_u64(measuring.seed),
-        count_steps: steps(law.chances(total)),
-        class_steps: steps(loads.iter().map(|load| load.0 / total).collect()),
+        arrivals: SlotArrivals::new(law, loads, measuring.seed),
         queued: bytemuck::zeroed_box(),
         now: Nanos::ZERO,
     };
     measuring.measure(experiment, &queueing.settings(CLOCK), loads.len(), CLOCK)
-}
-
-/// Cuts the range of a random word by `chances`. An outcome is the number of steps that it passes.
-fn steps(mut chances: Vec<f64>) -> Vec<u64> {
-    chances.pop();
-    let mut sum = 0.0;
-    let step = |chance| {
-        sum += chance;
-        (sum * 2_f64.powi(64)) as u64
-    };
-    chances.into_iter().map(step).collect()
 }
 
 #[derive(Clone, Copy, bytemuck::Zeroable)]
@@ -51,35 +36,47 @@ struct Queued {
 }
 
 struct Slotted {
-    random: SmallRng,
-    count_steps: Vec<u64>,
-    class_steps: Vec<u64>,
+    arrivals: SlotArrivals,
     queued: Box<[Queued; SLOTS]>,
+    /// The time of the next departure.
     now: Nanos,
 }
 
 impl Experiment for Slotted {
-    fn advance(&mut self, slots: u64, engine: &mut Engine, tally: &mut Tally) {
-        for _ in 0..slots {
-            self.now += Nanos(1);
-            let (now, count) = (self.now, self.random.next_u64());
-            for _ in self.count_steps.iter().take_while(|&&step| count > step) {
-                let pick = self.random.next_u64();
-                let class =
-                    Class::new(self.class_steps.iter().filter(|&&step| pick > step).count());
-                let arrival = engine.scheduler.arrive(&Offer::plain(class, Bytes(1)), now);
-                if let Some(id) = arrival.queued {
-                    self.queued[id.index()] = Queued { arrived: now, class };
+    fn advance(&mut self, mut slots: u64, engine: &mut Engine, tally: &mut Tally) {
+        tally.elapsed += slots as f64;
+        while slots > 0 {
+            let length = slots.min(BLOCK.into());
+            self.run_block(length as u16, engine, tally);
+            slots -= length;
+        }
+    }
+}
+
+impl Slotted {
+    fn run_block(&mut self, slots: u16, engine: &mut Engine, tally: &mut Tally) {
+        let (start, mut now) = (self.now, self.now);
+        let mut arrivals = self.arrivals.draw(slots).iter();
+        loop {
+            let next = arrivals.next();
+            let until = start + Nanos(next.map_or(slots, |arrival| arrival.slot).into());
+            // Idle slots are skipped.
+            while now < until && engine.scheduler.backlog() > 0 {
+                if now.0.is_multiple_of(SAMPLE_EVERY) {
+                    tally.sample_contents(&engine.scheduler, SAMPLE_EVERY);
                 }
+                if let Some(id) = engine.send(now) {
+                    let Queued { arrived, class } = self.queued[id.index()];
+                    tally.classes[class.index()].sent_after_slots(now.since(arrived).0 + 1);
+                }
+                now += Nanos(1);
             }
-            if now.0.is_multiple_of(SAMPLE_EVERY) {
-                tally.sample_contents(&engine.scheduler);
-            }
-            if let Some(id) = engine.send(now) {
-                let Queued { arrived, class } = self.queued[id.index()];
-                tally.classes[class.index()].sent_after_slots(now.since(arrived).0 + 1);
+            now = until;
+            let Some(class) = next.map(|arrival| arrival.class) else { break };
+            if let Some(id) = engine.scheduler.arrive(&Offer::plain(class, Bytes(1)), now).queued {
+                self.queued[id.index()] = Queued { arrived: now, class };
             }
         }
-        tally.elapsed += slots as f64;
+        self.now = now;
     }
 }

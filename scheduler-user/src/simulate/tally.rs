@@ -24,8 +24,8 @@ pub struct Batch {
     pub elapsed: f64,
     /// The packets that waited 1, 2, 3… slots.
     pub by_delay: Vec<f64>,
+    /// The packets in the class's buffer, summed over time.
     pub content: f64,
-    pub content_samples: f64,
 }
 
 pub struct ClassTally {
@@ -91,12 +91,12 @@ impl Tally {
         *self.before = scheduler.counters;
     }
 
-    pub fn sample_contents(&mut self, scheduler: &Scheduler) {
+    /// Takes what the buffers hold now to stand for `ticks` ticks.
+    pub fn sample_contents(&mut self, scheduler: &Scheduler, ticks: u64) {
         let mut above = 0;
         for (index, class) in self.classes.iter_mut().enumerate() {
             let level = scheduler.level(Class::new(index));
-            class.open.content += f64::from(level - above);
-            class.open.content_samples += 1.0;
+            class.open.content += f64::from(level - above) * ticks as f64;
             above = level;
         }
     }
