@@ -12,6 +12,8 @@ use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, Offer, SLOTS};
 
 /// Ticks in the longest of the classes' mean packet times. A charge holds a thousand of those.
 const RESOLUTION: f64 = (1 << 22) as f64;
+/// The most that mean sizes may differ by, so that the shortest still has hundreds of ticks.
+pub const MAX_SIZE_RATIO: f64 = 10_000.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {

@@ -107,6 +107,7 @@ fn bad_requests_get_their_cause() {
         ("--load 0.4 --preemptive --discipline jos", 2, "whole packets"),
         ("--load 0.4,0.4 --saturated --thresholds 3,6", 2, "one load"),
         ("--load 0.4,0.4 --buffers shared", 2, "--thresholds"),
+        ("--load 0.4,0.4 --mean-size 1B,1GiB", 2, "within a factor"),
         ("--load 0.4 --sweep speed=1,2", 2, "cannot be swept"),
         ("--load 0.4 --sweep load=0.1:0.9:0", 2, "larger step"),
         ("--load 0.4 --sweep m=1.5", 2, "whole number"),

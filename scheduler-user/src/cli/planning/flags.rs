@@ -116,7 +116,7 @@ impl SlotFlags {
 #[derive(Clone, clap::Args)]
 #[command(about = None, long_about = None)]
 pub struct SourceFlags {
-    /// The link's rate [default: 8mbit, or for a capture the configuration's]
+    /// The link's rate [default for made-up traffic: 8mbit]
     #[arg(long, value_parser = parse_rate)]
     pub rate: Option<Rate>,
 

@@ -46,10 +46,9 @@ fn chance(estimate: Option<Estimate>) -> String {
 }
 
 fn table(args: &Args, runs: &[Run]) -> String {
-    let (mean, exact): (fn(f64) -> String, fn(f64) -> String) = match args.slotted.slotted {
-        true => (|slots| format!("{slots:.3}"), |slots| slots.to_string()),
-        false => (time, time),
-    };
+    let slotted = args.slotted.slotted;
+    let mean = if slotted { |slots: f64| format!("{slots:.3}") } else { time };
+    let exact = if slotted { |slots: f64| slots.to_string() } else { time };
     let mut all = runs.iter().flat_map(|run| &run.classes);
     let limited = args.scheduler.thresholds.is_some() || all.any(|class| class.dropped > 0);
     let mut header = vec!["run", "class", "sent", "mean delay", "95th", "99th", "max"];

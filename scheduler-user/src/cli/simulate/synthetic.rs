@@ -7,7 +7,7 @@ use crate::cli::planning::{
     usage,
 };
 use crate::config::{DisciplineName, ExcessName};
-use crate::simulate::continuous::{self, Service};
+use crate::simulate::continuous::{self, MAX_SIZE_RATIO, Service};
 use crate::simulate::{Measuring, Queueing, Span, slotted};
 use crate::traffic::{Load, SizeLaw, SlotLaw, Source};
 use anyhow::Result;
@@ -145,6 +145,12 @@ fn continuous_traffic(args: &Args, discipline: Discipline, loads: &[Load]) -> Re
     let flags = &args.continuous;
     let default_sizes = if flags.preemptive { SizeLaw::Exponential } else { SizeLaw::Fixed };
     let sources = flags.sources.sources(loads, default_sizes)?;
+    let times = || sources.iter().map(|source| source.service_seconds);
+    if times().any(|long| times().any(|short| long > MAX_SIZE_RATIO * short)) {
+        return usage(format!(
+            "keep the values of --mean-size within a factor of {MAX_SIZE_RATIO}"
+        ));
+    }
     let memoryless = |source: &Source| {
         source.sizes == SizeLaw::Exponential && source.service_seconds == sources[0].service_seconds
     };
