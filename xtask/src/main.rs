@@ -3,6 +3,7 @@
 mod apt;
 mod cargo;
 mod ebpf;
+mod figures;
 mod shell;
 mod test;
 mod vm;
@@ -17,6 +18,8 @@ enum Task {
     Test(test::Args),
     /// Rebuild the compiled kernel programs in scheduler-user/bpf
     BuildEbpf,
+    /// Redraw the figures in docs/figures
+    Figures,
     /// Run a command as root in a virtual machine with a stock Debian kernel
     Vm(vm::Args),
 }
@@ -32,6 +35,7 @@ fn run() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf => ebpf::build(),
+        Task::Figures => figures::draw(),
         Task::Vm(args) => vm::run(&args),
     }
 }
