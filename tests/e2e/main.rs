@@ -5,4 +5,12 @@
 //! has every module) or `old_kernel` (which has no BPF qdiscs).
 
 mod changes;
+mod classes;
 mod commands;
+mod failures;
+mod guarantee;
+mod neighbours;
+mod offloads;
+mod order;
+mod qdisc;
+mod relay;

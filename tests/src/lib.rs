@@ -8,6 +8,7 @@ mod fsb;
 mod host;
 pub mod kernel;
 mod network;
+pub mod steps;
 pub mod traffic;
 pub mod wire;
 

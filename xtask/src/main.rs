@@ -5,6 +5,7 @@ mod bench;
 mod cargo;
 mod demo;
 mod ebpf;
+mod figures;
 mod lab;
 mod shell;
 mod test;
@@ -24,6 +25,8 @@ enum Task {
     Bench(bench::Args),
     /// Rebuild the compiled kernel programs in scheduler-user/bpf
     BuildEbpf,
+    /// Redraw the figures in docs/figures
+    Figures,
     /// Run a command as root in a virtual machine with a stock Debian kernel
     Vm(vm::Args),
 }
@@ -41,6 +44,7 @@ fn run() -> anyhow::Result<()> {
         Task::Bench(args) => bench::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf => ebpf::build(),
+        Task::Figures => figures::draw(),
         Task::Vm(args) => vm::run(&args),
     }
 }

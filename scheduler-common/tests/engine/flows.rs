@@ -28,7 +28,10 @@ fn diffserv4() -> Settings {
 }
 
 fn packet(class: usize, size: Bytes, flow: u64) -> Offer {
-    Offer { flow_hash: (flow + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15), ..Offer::plain(Class::new(class), size) }
+    Offer {
+        flow_hash: (flow + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15),
+        ..Offer::plain(Class::new(class), size)
+    }
 }
 
 /// Packets at a steady pace, taking turns among `flows` flows.
@@ -57,9 +60,12 @@ struct Fate {
 }
 
 fn run(settings: &Settings, sources: &[Source]) -> (Rig, Vec<Fate>) {
-    let (mut rig, mut fates, mut origins) = (Rig::new(settings), vec![Fate::default(); sources.len()], Vec::new());
+    let (mut rig, mut fates, mut origins) =
+        (Rig::new(settings), vec![Fate::default(); sources.len()], Vec::new());
     let start = rig.now;
-    let due = |source: usize, fates: &[Fate]| Nanos(fates[source].offered * sources[source].gap + 7919 * source as u64);
+    let due = |source: usize, fates: &[Fate]| {
+        Nanos(fates[source].offered * sources[source].gap + 7919 * source as u64)
+    };
     loop {
         let source = (0..sources.len()).min_by_key(|&source| due(source, &fates)).unwrap();
         let (time, Source { class, size, flows, .. }) = (due(source, &fates), sources[source]);
@@ -88,7 +94,10 @@ fn loses_nothing(fate: &Fate) -> bool {
 #[test]
 fn a_marked_flood_sinks_and_light_flows_wait_only_for_the_packet_on_the_wire() {
     let (rig, fates) = run(&diffserv4(), &[heavy(VOICE, 150), light(VOICE), light(DEFAULT)]);
-    assert!(fates[1..].iter().all(|fate| loses_nothing(fate) && fate.longest.0 < 2 * PACKET_TIME), "{fates:?}");
+    assert!(
+        fates[1..].iter().all(|fate| loses_nothing(fate) && fate.longest.0 < 2 * PACKET_TIME),
+        "{fates:?}"
+    );
     assert!(rig.counters(BULK).sent() > fates[0].sent * 95 / 100);
     assert_eq!(rig.total(|class| class.overflows), 0);
 }
@@ -105,16 +114,23 @@ fn only_light_flows_of_the_default_class_rise() {
 
 #[test]
 fn flows_over_their_share_get_equal_ones_and_one_within_it_loses_nothing() {
-    let (_, fates) = run(&diffserv4(), &[heavy(DEFAULT, 200), heavy(DEFAULT, 70), heavy(DEFAULT, 40), heavy(DEFAULT, 10)]);
+    let (_, fates) = run(
+        &diffserv4(),
+        &[heavy(DEFAULT, 200), heavy(DEFAULT, 70), heavy(DEFAULT, 40), heavy(DEFAULT, 10)],
+    );
     let link = LENGTH.0 / PACKET_TIME;
-    assert!(fates[..3].iter().all(|fate| (28..=32).contains(&(100 * fate.sent / link))), "{fates:?}");
+    assert!(
+        fates[..3].iter().all(|fate| (28..=32).contains(&(100 * fate.sent / link))),
+        "{fates:?}"
+    );
     assert!(loses_nothing(&fates[3]), "{fates:?}");
 }
 
 #[test]
 fn a_share_is_four_times_larger_above_the_default_class_and_smaller_below() {
     let (_, fates) = run(&diffserv4(), &[heavy(VIDEO, 100), heavy(DEFAULT, 100), heavy(BULK, 100)]);
-    let ratios = [fates[0].sent, fates[1].sent].map(|sent| (sent as f64 / fates[2].sent as f64).round());
+    let ratios =
+        [fates[0].sent, fates[1].sent].map(|sent| (sent as f64 / fates[2].sent as f64).round());
     assert!((14.0..=17.0).contains(&ratios[0]) && ratios[1] == 4.0, "{fates:?}");
 }
 
@@ -138,7 +154,10 @@ fn a_storm_of_100_000_flows_costs_a_light_marked_flow_nothing() {
 #[test]
 fn a_queue_that_stands_costs_early_drops_and_a_passing_burst_does_not() {
     let (rig, fates) = run(&diffserv4(), &[heavy(DEFAULT, 101)]);
-    assert!(rig.drops(DropReason::Early) > 0 && fates[0].longest < Nanos::from_millis(15), "{fates:?}");
+    assert!(
+        rig.drops(DropReason::Early) > 0 && fates[0].longest < Nanos::from_millis(15),
+        "{fates:?}"
+    );
 
     let mut rig = Rig::new(&diffserv4());
     (0..80).for_each(|_| _ = rig.offer(&packet(DEFAULT, FULL, 0)));
@@ -154,7 +173,10 @@ fn risen_packets_cost_a_marked_flow_none_of_its_room() {
 
     // With none risen, the class drops what it has no room for.
     rig.drain();
-    assert_eq!((200..210).filter_map(|flow| rig.offer(&packet(VOICE, Bytes(100), flow))).count(), 7);
+    assert_eq!(
+        (200..210).filter_map(|flow| rig.offer(&packet(VOICE, Bytes(100), flow))).count(),
+        7
+    );
 }
 
 proptest! {

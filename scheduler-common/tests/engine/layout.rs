@@ -10,9 +10,24 @@ use std::mem::offset_of;
 #[test]
 fn version_1_keeps_its_layout() {
     assert_eq!(VERSION, 1);
-    let sizes = [size_of::<Identity>(), size_of::<Header>(), size_of::<Settings>(), size_of::<ClassCounters>(), size_of::<Counters>(), size_of::<Bank>(), size_of::<Shared>()];
+    let sizes = [
+        size_of::<Identity>(),
+        size_of::<Header>(),
+        size_of::<Settings>(),
+        size_of::<ClassCounters>(),
+        size_of::<Counters>(),
+        size_of::<Bank>(),
+        size_of::<Shared>(),
+    ];
     assert_eq!(sizes, [0; 7]);
-    let offsets = [offset_of!(Shared, scheduler), offset_of!(Scheduler, counters), offset_of!(Shared, banks), offset_of!(Bank, record), offset_of!(Bank, rules), offset_of!(Settings, classes)];
+    let offsets = [
+        offset_of!(Shared, scheduler),
+        offset_of!(Scheduler, counters),
+        offset_of!(Shared, banks),
+        offset_of!(Bank, record),
+        offset_of!(Bank, rules),
+        offset_of!(Settings, classes),
+    ];
     assert_eq!(offsets, [0; 6]);
 }
 
@@ -28,7 +43,10 @@ fn the_datapath_never_takes_the_bank_that_a_writer_is_filling() {
         for meanwhile in [word, word.claimed()] {
             assert!(filling != meanwhile.in_use() && filling != meanwhile.newest());
             let after = meanwhile.published(filling);
-            assert_eq!((after.newest(), after.in_use(), after.changes()), (filling, meanwhile.in_use(), word.changes() + 1));
+            assert_eq!(
+                (after.newest(), after.in_use(), after.changes()),
+                (filling, meanwhile.in_use(), word.changes() + 1)
+            );
             pending.extend([after, after.claimed()]);
         }
     }

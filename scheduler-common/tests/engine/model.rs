@@ -82,13 +82,16 @@ impl Model {
             BufferRule::Nested if !fifo => {
                 let furthest = if self.rules.drops_on_overflow[class] { class } else { last };
                 let admitting = (class..=furthest).find(|&b| self.q(b) < k[b]);
-                (class..admitting.unwrap_or(furthest + 1)).for_each(|b| self.tallies[b].overflows += 1);
+                (class..admitting.unwrap_or(furthest + 1))
+                    .for_each(|b| self.tallies[b].overflows += 1);
                 return admitting;
             }
             BufferRule::Nested => self.q(last) < k[last],
             BufferRule::Shared => self.q(last) < k[last] || !fifo && self.q(class) < self.q(last),
             BufferRule::Partial => self.q(last) < k[class],
-            BufferRule::Separate => self.buffers[class].len() < k[class] - class.checked_sub(1).map_or(0, |i| k[i]),
+            BufferRule::Separate => {
+                self.buffers[class].len() < k[class] - class.checked_sub(1).map_or(0, |i| k[i])
+            }
         };
         self.tallies[class].overflows += u64::from(!room);
         room.then_some(if fifo { last } else { class })
@@ -138,14 +141,23 @@ impl Model {
 
     fn jump_late(&mut self, now: u64) {
         let lower = 1..self.buffers.len();
-        let overdue = |model: &Self, j: usize| model.buffers[j].front().is_some_and(|packet| packet.jumps_at <= now);
-        while let Some(j) = lower.clone().find(|&j| self.rules.discipline == Discipline::Pj && overdue(self, j)) {
+        let overdue = |model: &Self, j: usize| {
+            model.buffers[j].front().is_some_and(|packet| packet.jumps_at <= now)
+        };
+        while let Some(j) =
+            lower.clone().find(|&j| self.rules.discipline == Discipline::Pj && overdue(self, j))
+        {
             self.promote(j);
         }
         for j in lower {
-            let (waiting, contended) = (self.buffers[j].len(), self.higher_was_served(j) && self.had_arrival[j]);
+            let (waiting, contended) =
+                (self.buffers[j].len(), self.higher_was_served(j) && self.had_arrival[j]);
             let jumpers = match self.rules.discipline {
-                Discipline::Mbp if waiting > 0 && u64::from(self.dice.random()) < self.rules.jump_chance => waiting,
+                Discipline::Mbp
+                    if waiting > 0 && u64::from(self.dice.random()) < self.rules.jump_chance =>
+                {
+                    waiting
+                }
                 Discipline::Jia1 if contended && self.at_slot_start[j] > 0 => 1,
                 Discipline::Jia2 if contended => 1,
                 _ => 0,
@@ -160,7 +172,10 @@ impl Model {
         self.had_arrival.fill(false);
         let packet = self.buffers.iter_mut().find_map(VecDeque::pop_front)?;
         for j in 1..self.buffers.len() {
-            if self.rules.discipline == Discipline::Jos && self.higher_was_served(j) && self.at_slot_start[j] > 0 {
+            if self.rules.discipline == Discipline::Jos
+                && self.higher_was_served(j)
+                && self.at_slot_start[j] > 0
+            {
                 self.promote(j);
             }
         }

@@ -13,10 +13,20 @@ fn rules() -> impl Strategy<Value = Rules> {
     use {BufferRule::*, Discipline::*};
     let disciplines = select(vec![Fsb, Fsb, Fsb, FsbStrict, Fifo, Hol, Pj, Mbp, Jos, Jia1, Jia2]);
     let classes = vec((1..6_usize, 0..3_usize, any::<bool>()), 1..=8);
-    (disciplines, select(vec![Nested, Nested, Shared, Partial, Separate]), classes, 1..40_u64, 0..=1_u64 << 32)
-        .prop_filter("fifo has no separate buffers", |(discipline, rule, ..)| (*discipline, *rule) != (Fifo, Separate))
+    (
+        disciplines,
+        select(vec![Nested, Nested, Shared, Partial, Separate]),
+        classes,
+        1..40_u64,
+        0..=1_u64 << 32,
+    )
+        .prop_filter("fifo has no separate buffers", |(discipline, rule, ..)| {
+            (*discipline, *rule) != (Fifo, Separate)
+        })
         .prop_map(|(discipline, buffer_rule, classes, jump_after, jump_chance)| {
-            let rising = |start, steps: Vec<usize>| (1..=steps.len()).map(|n| start + steps[..n].iter().sum::<usize>()).collect();
+            let rising = |start, steps: Vec<usize>| {
+                (1..=steps.len()).map(|n| start + steps[..n].iter().sum::<usize>()).collect()
+            };
             Rules {
                 discipline,
                 buffer_rule,
@@ -30,18 +40,23 @@ fn rules() -> impl Strategy<Value = Rules> {
 }
 
 fn settings(rules: &Rules) -> Settings {
-    let mut settings = Settings::new(&rules.thresholds.iter().map(|&k| k as u16).collect::<Vec<_>>(), 1);
+    let mut settings =
+        Settings::new(&rules.thresholds.iter().map(|&k| k as u16).collect::<Vec<_>>(), 1);
     (settings.discipline, settings.buffer_rule) = (rules.discipline, rules.buffer_rule);
     (settings.jump_after, settings.jump_chance) = (Nanos(rules.jump_after), rules.jump_chance);
-    for (class, (&price, &drops)) in settings.classes.0.iter_mut().zip(rules.prices.iter().zip(&rules.drops_on_overflow)) {
-        (class.price, class.overflow) = (price as u32, if drops { Excess::Drop } else { Excess::Demote });
+    for (class, (&price, &drops)) in
+        settings.classes.0.iter_mut().zip(rules.prices.iter().zip(&rules.drops_on_overflow))
+    {
+        (class.price, class.overflow) =
+            (price as u32, if drops { Excess::Drop } else { Excess::Demote });
     }
     settings
 }
 
 /// Steps that are an arrival's class or a departure, at a load from light to heavy.
 fn trace() -> impl Strategy<Value = Vec<Option<usize>>> {
-    (0.4..0.8).prop_flat_map(|arrivals| vec(proptest::option::weighted(arrivals, 0..840_usize), 1..600))
+    (0.4..0.8)
+        .prop_flat_map(|arrivals| vec(proptest::option::weighted(arrivals, 0..840_usize), 1..600))
 }
 
 proptest! {

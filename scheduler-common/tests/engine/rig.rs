@@ -8,7 +8,12 @@ pub const FULL: Bytes = Bytes(1514);
 
 /// Seeded, so that every run tries the same cases.
 pub fn cases(count: u32) -> Config {
-    Config { cases: count, rng_seed: RngSeed::Fixed(2016), failure_persistence: None, ..Config::default() }
+    Config {
+        cases: count,
+        rng_seed: RngSeed::Fixed(2016),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }
 
 /// A small generator, of which the engine and a model can each have a copy.
@@ -17,7 +22,8 @@ pub struct Dice(pub u64);
 
 impl Host for Dice {
     fn random(&mut self) -> u32 {
-        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        self.0 =
+            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 32) as u32
     }
 }
@@ -36,7 +42,14 @@ impl Rig {
     pub fn new(settings: &Settings) -> Self {
         let mut engine: Box<Scheduler> = bytemuck::zeroed_box();
         engine.clear();
-        let mut rig = Self { engine, now: Nanos::from_millis(1000), dice: Dice(0), evicted: Vec::new(), packets: vec![None; SLOTS], count: 0 };
+        let mut rig = Self {
+            engine,
+            now: Nanos::from_millis(1000),
+            dice: Dice(0),
+            evicted: Vec::new(),
+            packets: vec![None; SLOTS],
+            count: 0,
+        };
         rig.configure(settings);
         rig
     }
@@ -51,7 +64,11 @@ impl Rig {
     pub fn offer(&mut self, offer: &Offer) -> Option<u32> {
         let (arrival, number) = (self.engine.arrive(offer, self.now), self.count);
         self.count += 1;
-        assert_eq!(self.packets[arrival.queued?.index()].replace(number), None, "the slot was in use");
+        assert_eq!(
+            self.packets[arrival.queued?.index()].replace(number),
+            None,
+            "the slot was in use"
+        );
         if let Some(slot) = arrival.pushed_out {
             self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
         }
@@ -67,7 +84,9 @@ impl Rig {
         while let Some(slot) = self.engine.take_expired(self.now) {
             self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
         }
-        let Departure::Send(slot) = self.engine.depart(self.now, &mut self.dice) else { return None };
+        let Departure::Send(slot) = self.engine.depart(self.now, &mut self.dice) else {
+            return None;
+        };
         Some(self.packets[slot.index()].take().expect("a queued packet"))
     }
 

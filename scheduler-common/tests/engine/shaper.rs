@@ -27,13 +27,16 @@ fn burst(rig: &mut Rig) -> usize {
 
 #[test]
 fn the_rate_is_right_from_1_kbit_to_400_gbit() {
-    for rate in [1_000, 64_000, 20_000_000, (1 << 32) + 1, (1 << 35) + 8, 399_999_999_999, 400_000_000_000] {
+    for rate in
+        [1_000, 64_000, 20_000_000, (1 << 32) + 1, (1 << 35) + 8, 399_999_999_999, 400_000_000_000]
+    {
         for size in [64, 1514] {
             let mut rig = Rig::new(&shaped(&[60_000], Rate(rate)));
             let start = rig.now;
             (0..50_000).for_each(|_| _ = rig.offer(&Offer::plain(Class::TOP, Bytes(size))));
             rig.drain();
-            let sent = 50_000.0 * f64::from(size) * 8e9 / rig.engine.link_free_at().since(start).0 as f64;
+            let sent =
+                50_000.0 * f64::from(size) * 8e9 / rig.engine.link_free_at().since(start).0 as f64;
             assert!((sent / rate as f64 - 1.0).abs() < 5e-5, "{sent} for {rate}");
         }
     }
@@ -108,8 +111,10 @@ fn a_packet_that_waited_too_long_is_dropped_instead_of_sent() {
 
 #[test]
 fn overhead_is_added_then_padded_then_framed_for_each_segment() {
-    let link = |extra, minimum, framing| Overhead { extra, minimum, from_network_layer: true, framing };
-    let charge = |overhead: Overhead, size, segments| overhead.charge(Bytes(size), Bytes(14), segments).0;
+    let link =
+        |extra, minimum, framing| Overhead { extra, minimum, from_network_layer: true, framing };
+    let charge =
+        |overhead: Overhead, size, segments| overhead.charge(Bytes(size), Bytes(14), segments).0;
     assert_eq!(charge(Overhead::default(), 1514, 1), 1514);
     assert_eq!([42, 1514].map(|size| charge(link(38, 84, Framing::None), size, 1)), [84, 1538]);
     assert_eq!([70, 71].map(|size| charge(link(40, 0, Framing::Atm), size, 1)), [106, 159]);
@@ -121,8 +126,10 @@ fn overhead_is_added_then_padded_then_framed_for_each_segment() {
 #[test]
 fn a_policer_passes_its_rate_and_burst_and_demotes_or_drops_the_rest() {
     for (excess, demoted, dropped) in [(Excess::Demote, 746, 0), (Excess::Drop, 0, 746)] {
-        let (mut settings, pace) = (shaped(&[10, 20], ONE_A_MILLISECOND), Pace::of(Rate(ONE_A_MILLISECOND.0 / 4)));
-        settings.classes[Class::TOP].policing = Policing { pace, burst: pace.time_of_many(FULL, 5), excess };
+        let (mut settings, pace) =
+            (shaped(&[10, 20], ONE_A_MILLISECOND), Pace::of(Rate(ONE_A_MILLISECOND.0 / 4)));
+        settings.classes[Class::TOP].policing =
+            Policing { pace, burst: pace.time_of_many(FULL, 5), excess };
         let mut rig = Rig::new(&settings);
         for _ in 0..1000 {
             rig.arrive(0);

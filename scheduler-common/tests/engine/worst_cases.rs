@@ -30,7 +30,13 @@ impl Search {
     /// Overflowing into a buffer is the same as arriving in it, so only the latter is tried.
     fn arrive(&mut self, state: &State, class: usize) -> Option<(State, SlotId, Option<SlotId>)> {
         let mut next = *state;
-        let arrival = next.admit(&self.settings, &mut self.counters, Class::new(class), WhenFull::Drop, Nanos::ZERO);
+        let arrival = next.admit(
+            &self.settings,
+            &mut self.counters,
+            Class::new(class),
+            WhenFull::Drop,
+            Nanos::ZERO,
+        );
         Some((next, arrival.queued?, arrival.pushed_out))
     }
 
@@ -54,7 +60,9 @@ impl Search {
         let (after, slot) = self.serve(state).expect("the packet is queued");
         let mut wait = 1 + if slot == packet { 0 } else { self.longest_wait(&after, packet) };
         for class in self.classes() {
-            if let Some((next, ..)) = self.arrive(state, class).filter(|&(.., victim)| victim != Some(packet)) {
+            if let Some((next, ..)) =
+                self.arrive(state, class).filter(|&(.., victim)| victim != Some(packet))
+            {
                 wait = wait.max(self.longest_wait(&next, packet));
             }
         }
@@ -70,7 +78,8 @@ fn worst_cases(thresholds: &[u16], m: u32, rule: BufferRule) -> (Vec<u64>, Vec<u
     let mut search = Search { settings, counters: bytemuck::zeroed_box(), waits: HashMap::new() };
     let mut empty: State = bytemuck::Zeroable::zeroed();
     empty.clear();
-    let (mut worst, mut seen, mut pending) = (vec![0; thresholds.len()], HashSet::new(), vec![empty]);
+    let (mut worst, mut seen, mut pending) =
+        (vec![0; thresholds.len()], HashSet::new(), vec![empty]);
     while let Some(state) = pending.pop() {
         if !seen.insert(key(&state)) {
             continue;
@@ -83,7 +92,13 @@ fn worst_cases(thresholds: &[u16], m: u32, rule: BufferRule) -> (Vec<u64>, Vec<u
             }
         }
     }
-    (worst, search.classes().map(|class| bound::departures(&settings, Class::new(class)).unwrap()).collect())
+    (
+        worst,
+        search
+            .classes()
+            .map(|class| bound::departures(&settings, Class::new(class)).unwrap())
+            .collect(),
+    )
 }
 
 /// K, m, the true worst case, W, and the true worst case with separate buffers.
@@ -100,7 +115,11 @@ const CASES: [Case; 5] = [
 #[test]
 fn nested_buffers() {
     for (thresholds, m, worst, bounds, _) in CASES {
-        assert_eq!(worst_cases(thresholds, m, Nested), (worst.into(), bounds.into()), "K = {thresholds:?}, m = {m}");
+        assert_eq!(
+            worst_cases(thresholds, m, Nested),
+            (worst.into(), bounds.into()),
+            "K = {thresholds:?}, m = {m}"
+        );
     }
 }
 
@@ -110,7 +129,10 @@ fn separate_and_partial_buffers_keep_their_bounds() {
         assert_eq!(worst_cases(thresholds, m, Separate).0, separate, "K = {thresholds:?}, m = {m}");
         for rule in [Separate, Partial] {
             let (worst, bounds) = worst_cases(thresholds, m, rule);
-            assert!(worst.iter().zip(&bounds).all(|(worst, bound)| worst <= bound), "{rule:?}: {worst:?} {bounds:?}");
+            assert!(
+                worst.iter().zip(&bounds).all(|(worst, bound)| worst <= bound),
+                "{rule:?}: {worst:?} {bounds:?}"
+            );
         }
     }
 }

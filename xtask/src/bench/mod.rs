@@ -1,5 +1,7 @@
 //! `cargo xtask bench`.
 
+mod simulator;
+
 use crate::lab::{self, Backend, Place};
 use crate::vm::{self, Clock};
 use anyhow::Result;
@@ -32,6 +34,8 @@ enum Benchmark {
     Relay,
     /// The engine's nanoseconds a packet on this machine
     Engine,
+    /// The slotted simulator's speed and memory
+    Simulator,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -44,6 +48,7 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Latency => latency(guest, &args.only),
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),
+        Benchmark::Simulator => simulator::run(&crate::cargo::fsb()?),
     })
 }
 

@@ -1,12 +1,12 @@
 //! Delay, goodput and fairness on a loaded link, beside other qdiscs.
 
 use super::peers::Shaper;
-use super::plot;
 use crate::report::{self, delay_and_loss, ms};
 use lab::frames::{DF, EF};
 use lab::traffic::{Datagrams, Received, Route, Transfer, TransferDelays};
 use lab::wire::wall_clock;
 use lab::{Host, Pair, Router, millis, quantile, seconds};
+use scheduler_chart::{Axis, Chart, Point, Series, Stroke};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -248,16 +248,35 @@ pub fn run(args: &Args) {
 }
 
 fn draw(args: &Args, runs: &[Runs]) {
-    let panel = |title, scenario: usize, delays: &dyn Fn(&Run) -> Vec<Duration>| {
-        let curve = |(shaper, runs): (Shaper, &Runs)| {
-            (shaper.name(), runs[scenario].as_ref().map(delays).unwrap_or_default())
+    let chart = |title: &str, scenario: usize, delays: &dyn Fn(&Run) -> Vec<Duration>| {
+        let curve = |(colour, (shaper, runs)): (usize, (Shaper, &Runs))| {
+            let delays = runs[scenario].as_ref().map(delays).unwrap_or_default();
+            let point = |percent: f64| {
+                Some(Point::exact(quantile(&delays, percent / 100.0)?.as_secs_f64() * 1e3, percent))
+            };
+            let points = (1..=100).map(f64::from).filter_map(point).collect();
+            // Dashed, so that fsb's curve shows through where they coincide.
+            Series {
+                label: shaper.name().into(),
+                colour,
+                stroke: if colour == 0 { Stroke::Line } else { Stroke::Dashes },
+                points,
+            }
         };
-        (title, Shaper::ALL.into_iter().zip(runs).map(curve).collect())
+        let (x, y) =
+            (Axis::logarithmic("one-way delay, ms"), Axis::linear("% of the packets received"));
+        Chart {
+            title: title.into(),
+            x,
+            y,
+            series: Shaper::ALL.into_iter().zip(runs).enumerate().map(curve).collect(),
+        }
     };
-    let panels = [
-        panel("An unmarked light flow beside four uploads", 0, &|run| run.light[1].delays()),
-        panel("An unmarked light flow under an EF flood", 1, &|run| run.light[0].delays()),
-        panel("The four uploads themselves", 0, &|run| run.transfer_delays.clone()),
+    let charts = [
+        chart("An EF light flow beside four uploads", 0, &|run| run.light[0].delays()),
+        chart("An unmarked light flow beside four uploads", 0, &|run| run.light[1].delays()),
+        chart("An unmarked light flow under an EF flood", 1, &|run| run.light[0].delays()),
+        chart("The four uploads themselves", 0, &|run| run.transfer_delays.clone()),
     ];
-    plot::distributions(&args.plot, &panels).unwrap();
+    scheduler_chart::save(&charts, &args.plot).unwrap();
 }

@@ -4,6 +4,5 @@ pub mod cost;
 pub mod engine;
 pub mod latency;
 mod peers;
-mod plot;
 pub mod rate;
 pub mod relay;

@@ -1,0 +1,112 @@
+//! The relay fails open.
+
+use lab::frames::{self, DF};
+use lab::traffic::{Datagrams, Received};
+use lab::wire::Wire;
+use lab::{Host, Pair, millis, seconds, wait_for};
+use nix::sys::signal::{Signal, kill};
+
+fn signal_relay(host: &Host, signal: Signal) {
+    let [relay] = host.processes().try_into().expect("one relay");
+    kill(relay, signal).unwrap();
+}
+
+fn light_flow(pair: &Pair, length_ms: u64) -> Received {
+    let flow = Datagrams::light(DF).start(pair.forward());
+    std::thread::sleep(millis(length_ms));
+    flow.finish(millis(100))
+}
+
+#[test]
+fn when_it_is_killed_traffic_flows_at_once_and_attach_brings_it_back() {
+    for (direction, incoming) in [("v0", false), ("v1 --ingress", true)] {
+        let pair = Pair::new();
+        let host = if incoming { &pair.b } else { &pair.a };
+        host.attach(&format!("{direction} --rate 10mbit"));
+        let before = light_flow(&pair, 100);
+        signal_relay(host, Signal::SIGKILL);
+        wait_for("the relay has ended", seconds(5), || {
+            host.processes().is_empty() && host.devices().len() == 1
+        });
+
+        let unscheduled = light_flow(&pair, 200);
+        assert!(unscheduled.lost() == 0 && unscheduled.in_order());
+        let status = host.status();
+        assert_eq!(
+            (status.attached, &*status.state, status.bypassed_packets),
+            (false, "relay_dead", unscheduled.sent)
+        );
+
+        host.attach(&format!("{direction} --rate 10mbit"));
+        let (after, status) = (light_flow(&pair, 100), host.status());
+        assert!(status.attached && after.lost() == 0 && after.in_order());
+        assert_eq!(
+            status.total(|class| class.sent_packets),
+            before.sent + after.sent,
+            "its counters carry on"
+        );
+    }
+}
+
+#[test]
+fn when_it_hangs_traffic_flows_within_a_second_and_the_wait_counts_as_late() {
+    let pair = Pair::new();
+    pair.a.attach("v0 --rate 10mbit --thresholds 100 --flows off");
+    signal_relay(&pair.a, Signal::SIGSTOP);
+    let flow = Datagrams::light(DF).start(pair.forward());
+    std::thread::sleep(millis(1200));
+    assert_eq!((pair.a.status().attached, &*pair.a.status().state), (false, "relay_stalled"));
+    signal_relay(&pair.a, Signal::SIGCONT);
+    let flow = flow.finish(millis(300));
+    assert!(flow.packets[0].number < 50, "the first to get through was {:?}", flow.packets[0]);
+
+    let status = pair.a.status();
+    assert_eq!((status.attached, flow.lost()), (true, 0), "none is lost, and none comes twice");
+    assert_eq!(status.total(|class| class.sent_packets) + status.bypassed_packets, flow.sent);
+    assert!(status.total(|class| class.late_packets) >= flow.packets[0].number.into());
+}
+
+#[test]
+fn packets_lost_on_the_way_to_the_engine_are_counted() {
+    let Pair { a, .. } = &Pair::new();
+    a.attach("v0 --rate 1gbit");
+    let tap = a.devices().into_iter().find(|name| name.ends_with('t')).unwrap();
+    a.run(&format!("ip link set {tap} txqueuelen 100"));
+    let wire = Wire::sender(a, "v0");
+    let burst = || {
+        signal_relay(a, Signal::SIGSTOP);
+        std::thread::sleep(millis(50));
+        (0..150).for_each(|number| wire.send(&frames::numbered(DF, 100, number)));
+    };
+    burst();
+    signal_relay(a, Signal::SIGCONT);
+    wait_for("the relay has read them", seconds(5), || {
+        a.status().total(|class| class.arrived_packets) == 100
+    });
+    assert_eq!(a.status().lost_packets, 50);
+
+    // Those still in the tap go with it.
+    burst();
+    signal_relay(a, Signal::SIGKILL);
+    wait_for("the tap is gone", seconds(5), || a.devices().len() == 1);
+    assert_eq!(a.status().lost_packets, 200);
+    a.attach("v0 --rate 1gbit");
+    assert_eq!(a.status().lost_packets, 200);
+}
+
+#[test]
+fn it_empties_its_queue_when_the_link_goes_down_and_can_be_detached_while_hung() {
+    let Pair { a, .. } = &Pair::new();
+    a.attach("v0 --rate 1kbit --thresholds 100 --flows off");
+    let wire = Wire::sender(a, "v0");
+    (0..21).for_each(|number| wire.send(&frames::numbered(DF, 1500, number)));
+    wait_for("they are queued", seconds(5), || {
+        a.status().total(|class| class.backlog_packets) == 20
+    });
+    a.run("ip link set v0 down");
+    assert_eq!(a.drained_status().classes[0].drops["reset"], 20);
+
+    signal_relay(a, Signal::SIGSTOP);
+    a.fsb("detach v0").ok();
+    assert_eq!((a.processes(), a.devices()), (vec![], vec!["v0".into()]));
+}
