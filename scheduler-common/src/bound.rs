@@ -20,7 +20,7 @@ pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
     let own = buffer.index();
     let thresholds = settings.classes.0.map(|class| u64::from(class.threshold));
     let prices = settings.classes.0.map(|class| u64::from(class.price));
-    let capacity = u64::from(settings.capacity());
+    let capacity = u64::from(settings.capacity);
     match (settings.discipline, settings.buffer_rule) {
         (Discipline::Fifo, BufferRule::Separate) | (Discipline::FsbStrict, BufferRule::Shared) => {
             None

@@ -32,3 +32,5 @@ pub use host::Host;
 pub use scheduler::{Departure, Offer, Scheduler};
 pub use settings::Settings;
 pub use units::{Bytes, Class, MAX_CLASSES, MAX_THRESHOLD, Nanos, Pace, PerClass, Rate, SLOTS};
+#[cfg(target_arch = "bpf")]
+pub use verifier::hide;

@@ -5,9 +5,10 @@ use crate::counters::{Counters, DropReason, Histogram};
 use crate::flows::{FlowTag, Flows, Placement};
 use crate::policer::Policers;
 use crate::shaper::Shaper;
-use crate::verifier::checkpoint;
+use crate::verifier::{checkpoint, nearby};
 use crate::{Bytes, Class, Host, Nanos, SLOTS, Settings};
 use bytemuck::Zeroable;
+use core::hint::cold_path;
 
 /// A classified packet. [`crate::classify::classify`] makes one from a real packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
@@ -53,9 +54,9 @@ pub struct Scheduler {
     policers: Policers,
     /// Of the packet that is arriving.
     placement: Placement,
-    pub counters: Counters,
     buffers: Buffers<SLOTS>,
     flows: Flows,
+    pub counters: Counters,
 }
 
 impl Scheduler {
@@ -106,9 +107,11 @@ impl Scheduler {
     #[inline(always)]
     pub fn arrive(&mut self, offer: &Offer, now: Nanos) -> Arrival {
         if offer.unparsed {
+            cold_path();
             self.counters.unparsed += 1;
         }
         if offer.size > self.settings.max_packet {
+            cold_path();
             self.counters.oversize += 1;
         }
         if self.backlog() == 0 && self.shaper.wake(now) {
@@ -133,7 +136,7 @@ impl Scheduler {
         (slot.account, slot.flow) = (account, this.placement.flow);
         (slot.size, slot.charge) = (offer.size, offer.charge);
         if this.placement.flow != FlowTag::NONE {
-            this.flows.admitted(this.placement, id, offer.charge);
+            nearby(&mut this.flows).admitted(this.placement, id, offer.charge);
         }
 
         let this = checkpoint(this);
@@ -163,6 +166,7 @@ impl Scheduler {
             self.settings.classes[offer.class].overflow.into(),
         );
         if self.settings.policed {
+            cold_path();
             let class = self
                 .policers
                 .police(&self.settings, offer.class, offer.charge, now)
@@ -173,7 +177,7 @@ impl Scheduler {
         }
         let this = checkpoint(self);
         if this.settings.fair_flows {
-            return this.flows.place(
+            return nearby(&mut this.flows).place(
                 &this.settings,
                 &this.buffers.queue,
                 offer,
@@ -225,15 +229,17 @@ impl Scheduler {
             self.shaper.send(&self.settings, slot.charge, now);
         }
         let delay = now.since(slot.stamp.arrived());
-        let counters = &mut self.counters[slot.account];
+        let counters = nearby(&mut self.counters[slot.account]);
         counters.sent_bytes += u64::from(slot.size.0);
         counters.total_delay += delay;
         if delay > counters.max_delay {
+            cold_path();
             counters.max_delay = delay;
         }
         if delay > self.settings.bounds[slot.stamp.bound_index()]
             && slot.stamp.arrived() >= self.configured_at
         {
+            cold_path();
             counters.late += 1;
             host.note_late(delay);
         }
@@ -261,7 +267,7 @@ impl Scheduler {
     fn left(&mut self, id: SlotId) {
         let slot = self.buffers.queue.slot(id.number());
         if slot.flow != FlowTag::NONE {
-            self.flows.left(id, slot, self.buffers.queue.total() == 0);
+            nearby(&mut self.flows).left(id, slot, self.buffers.queue.total() == 0);
         }
     }
 }

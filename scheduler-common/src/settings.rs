@@ -90,8 +90,13 @@ pub struct Settings {
     pub has_rules: bool,
     /// Whether anything needs more of a packet than its DSCP.
     pub(crate) reads_flows: bool,
+    pub(crate) has_overhead: bool,
+    /// Whether each class has a buffer of its own, and the thresholds apply to the levels Q_i.
+    pub(crate) nested: bool,
     pub(crate) policed: bool,
     pub(crate) expiring: bool,
+    /// K_M.
+    pub(crate) capacity: u32,
     pub overhead: Overhead,
     pub pace: Pace,
     /// The largest packet that the bounds allow for, link header included.
@@ -142,6 +147,9 @@ impl Settings {
 
     /// Works out the fields that follow from the others.
     pub fn derive(&mut self) {
+        self.has_overhead = self.overhead != Overhead::default();
+        self.nested = self.buffer_rule == BufferRule::Nested && self.discipline != Discipline::Fifo;
+        self.capacity = self.threshold(self.last);
         self.reads_flows = self.fair_flows || self.has_rules;
         self.policed = self.in_use().iter().any(|class| class.policing.pace != Pace::zeroed());
         self.expiring = self.expire.iter().any(|&limit| limit != Nanos::ZERO);
@@ -162,12 +170,6 @@ impl Settings {
     /// The longest that a packet admitted to `buffer` waits, where that is proven.
     pub fn delay_bound(&self, buffer: Class) -> Option<Nanos> {
         Some(self.bounds[buffer.index()]).filter(|&bound| bound != Nanos::NEVER)
-    }
-
-    /// K_M.
-    #[inline(always)]
-    pub(crate) fn capacity(&self) -> u32 {
-        self.threshold(self.last)
     }
 
     #[inline(always)]

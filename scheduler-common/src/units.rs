@@ -9,6 +9,14 @@ pub const SLOTS: usize = 1 << 16;
 /// The largest K_M. The slots above it are for the packets that some rules admit beyond K_M.
 pub const MAX_THRESHOLD: u16 = 65_500;
 
+/// `a - b`, or zero if that is negative, for values below 2^63. BPF does it in a third of the
+/// instructions of `saturating_sub`.
+#[inline(always)]
+pub(crate) const fn surplus(a: u64, b: u64) -> u64 {
+    let difference = a.wrapping_sub(b);
+    if difference.cast_signed() < 0 { 0 } else { difference }
+}
+
 /// A duration, or a time on the monotonic clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 #[repr(transparent)]
@@ -25,7 +33,7 @@ impl Nanos {
     /// The time from `earlier` until this one, or zero if there is none.
     #[inline(always)]
     pub const fn since(self, earlier: Self) -> Self {
-        Self(self.0.saturating_sub(earlier.0))
+        Self(surplus(self.0, earlier.0))
     }
 }
 

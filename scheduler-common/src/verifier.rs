@@ -1,4 +1,4 @@
-//! Two hints for the BPF verifier. Elsewhere they do nothing.
+//! Hints for the BPF compiler and verifier. Elsewhere they do nothing.
 
 #![cfg_attr(target_arch = "bpf", allow(unsafe_code))]
 
@@ -14,6 +14,48 @@ pub(crate) fn opaque(value: usize) -> usize {
         core::arch::asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack));
     }
     value
+}
+
+/// Has `value` worked out here and now. In a long chain of lookups the compiler would otherwise
+/// start them all at once, and run out of registers.
+#[inline(always)]
+pub(crate) fn settled(value: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    let mut value = value;
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the template is a comment, so no instruction runs.
+    unsafe {
+        core::arch::asm!("/* {0} */", inout(reg) value, options(nostack));
+    }
+    value
+}
+
+/// Has the compiler reach the fields of `value` from its address. An instruction's offset has 16
+/// bits, and the compiler would otherwise add up a larger one anew for each field.
+#[inline(always)]
+pub(crate) fn nearby<T>(value: &mut T) -> &mut T {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the same address, with the same lifetime.
+    let value = unsafe { &mut *hide(value) };
+    value
+}
+
+/// As [`nearby`], for a shared reference.
+#[inline(always)]
+pub(crate) fn nearby_shared<T>(value: &T) -> &T {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the same address, with the same lifetime.
+    let value = unsafe { &*hide(core::ptr::from_ref(value).cast_mut()) };
+    value
+}
+
+/// Hides where a pointer leads, so that the compiler assumes nothing of it.
+#[cfg(target_arch = "bpf")]
+#[inline(always)]
+pub fn hide<T>(mut pointer: *mut T) -> *mut T {
+    // SAFETY: the template is a comment, so no instruction runs.
+    unsafe { core::arch::asm!("/* {0} */", inout(reg) pointer, options(pure, readonly, nostack)) };
+    pointer
 }
 
 /// Ends a step, whose results the next one reads from `state`.

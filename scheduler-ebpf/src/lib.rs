@@ -18,7 +18,8 @@ macro_rules! program_object {
 
         #[inline(always)]
         fn shared_pointer() -> *mut $type {
-            $crate::hide((&raw mut SHARED).cast())
+            // The compiler must not assume that only this program writes there.
+            scheduler_common::hide((&raw mut SHARED).cast())
         }
 
         // Kernel functions are open to GPL-compatible programs only.
@@ -32,13 +33,4 @@ macro_rules! program_object {
             loop {}
         }
     };
-}
-
-/// Hides where a pointer leads. The compiler then cannot assume that only this program writes
-/// there, and reaches every field from one register.
-#[inline(always)]
-pub fn hide<T>(mut pointer: *mut T) -> *mut T {
-    // SAFETY: the template is a comment, so no instruction runs.
-    unsafe { core::arch::asm!("/* {0} */", inout(reg) pointer, options(pure, readonly, nostack)) };
-    pointer
 }

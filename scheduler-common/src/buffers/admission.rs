@@ -6,6 +6,7 @@ use crate::settings::{BufferRule, Discipline, Excess};
 use crate::verifier::checkpoint;
 use crate::{Class, MAX_CLASSES, Settings};
 use bytemuck::Zeroable;
+use core::hint::cold_path;
 
 /// Places beyond a threshold that only control packets may take.
 const RESERVE: u32 = 4;
@@ -41,12 +42,13 @@ impl<const N: usize> Buffers<N> {
         class: Class,
         when_full: WhenFull,
     ) -> Option<Class> {
-        let fifo = settings.discipline == Discipline::Fifo;
-        let nested = settings.buffer_rule == BufferRule::Nested && !fifo;
+        let nested = settings.nested;
         if nested && self.queue.level(class) < settings.threshold(class) {
             return Some(class);
         }
-        let mut buffer = if fifo { settings.last } else { class };
+        cold_path();
+        let mut buffer =
+            if settings.discipline == Discipline::Fifo { settings.last } else { class };
         if when_full == WhenFull::UseReserve {
             if self.queue.level(buffer) < settings.threshold(buffer) + RESERVE {
                 return Some(buffer);
@@ -76,10 +78,10 @@ impl<const N: usize> Buffers<N> {
     fn has_room(&self, settings: &Settings, class: Class, buffer: Class) -> bool {
         let total = self.queue.total();
         match settings.buffer_rule {
-            BufferRule::Nested => total < settings.capacity(),
+            BufferRule::Nested => total < settings.capacity,
             BufferRule::Shared => {
                 let level = self.queue.level(buffer);
-                level < settings.capacity() && (total < settings.capacity() || level < total)
+                level < settings.capacity && (total < settings.capacity || level < total)
             }
             BufferRule::Partial => total < settings.threshold(class),
             BufferRule::Separate => {
@@ -98,9 +100,10 @@ impl<const N: usize> Buffers<N> {
         buffer: Class,
     ) -> Option<SlotId> {
         let total = self.queue.total();
-        if total <= settings.capacity() {
+        if total <= settings.capacity {
             return None;
         }
+        cold_path();
         // The arrival is itself the last packet only if it took a reserved place.
         if settings.buffer_rule == BufferRule::Separate || self.queue.level(buffer) == total {
             return None;

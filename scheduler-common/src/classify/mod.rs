@@ -8,6 +8,7 @@ mod tuple;
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
 pub use tuple::{NO_PORT, NO_PROTOCOL, has_ports};
 
+use crate::units::surplus;
 use crate::verifier::checkpoint;
 use crate::{Offer, Settings};
 use bytemuck::Zeroable;
@@ -48,15 +49,11 @@ impl Classifier {
         link_layer: LinkLayer,
         settings: &Settings,
     ) -> bool {
-        let network = Network::find(frame, link_layer);
-        let control = network.is_control(frame);
-        self.offer.class = network
-            .dscp()
-            .map_or(settings.default_class, |dscp| settings.by_dscp[usize::from(dscp)]);
-        self.offer.control = control == Some(true);
-        self.offer.unparsed = network.kind == Kind::Unreadable || control.is_none();
-        self.network = network;
-
+        // Two calls, so that the compiler can fold nearly all of the first away.
+        match Network::plain_ipv4(frame, link_layer) {
+            Some(network) => self.note(frame, network, settings),
+            None => self.note(frame, Network::find(frame, link_layer), settings),
+        }
         let this = checkpoint(self);
         if settings.reads_flows {
             this.vlan_priority = this.network.vlan_tag(frame).map_or(NO_VLAN as u8, vlan_priority);
@@ -68,6 +65,18 @@ impl Classifier {
         !checkpoint(this).offer.unparsed
     }
 
+    #[inline(always)]
+    fn note(&mut self, frame: &(impl Frame + ?Sized), network: Network, settings: &Settings) {
+        let control = network.is_control(frame);
+        self.offer.class = network
+            .dscp()
+            .map_or(settings.default_class, |dscp| settings.by_dscp[usize::from(dscp)]);
+        self.offer.control = control == Some(true);
+        self.offer.unparsed = network.kind == Kind::Unreadable || control.is_none();
+        self.network = network;
+        checkpoint(self);
+    }
+
     /// Classifies the packet last read.
     #[inline(always)]
     pub fn decide<'a>(
@@ -76,12 +85,17 @@ impl Classifier {
         settings: &Settings,
         rules: impl FnOnce() -> &'a RuleTables,
     ) -> &Offer {
-        self.offer.size = packet.size();
-        self.offer.charge =
-            settings.overhead.charge(self.offer.size, self.network.link_header, packet.segments());
+        let size = packet.size();
+        (self.offer.size, self.offer.charge) = (size, size);
+        if settings.has_overhead {
+            self.offer.charge =
+                settings.overhead.charge(size, self.network.link_header, packet.segments());
+        }
         let this = checkpoint(self);
         if settings.reads_flows {
-            this.offer.flow_hash = this.tuple.hash(this.network.kind, settings.flow_seed);
+            if settings.fair_flows {
+                this.offer.flow_hash = this.tuple.hash(this.network.kind, settings.flow_seed);
+            }
             if settings.has_rules {
                 checkpoint(this).apply_rules(packet, rules());
             }
@@ -91,6 +105,7 @@ impl Classifier {
 
     #[inline(always)]
     fn apply_rules(&mut self, packet: &impl Metadata, rules: &RuleTables) {
+        let segment = self.offer.size.0 / packet.segments().max(1);
         let fields = Fields {
             family: match self.network.kind {
                 Kind::Ipv4 => Family::Ipv4,
@@ -99,11 +114,12 @@ impl Classifier {
             },
             dscp: self.network.dscp().map_or(NO_DSCP, usize::from),
             vlan_priority: packet.vlan_tag().map_or(self.vlan_priority, vlan_priority).into(),
+            mark: packet.mark(),
+            priority: packet.priority(),
             // From the IP header on, so that it is the same in every wrapping.
-            size: (self.offer.size.0 / packet.segments().max(1))
-                .saturating_sub(self.network.offset),
+            size: surplus(segment.into(), self.network.offset.into()) as u32,
         };
-        if let Some(class) = rules.first_match(&fields, &self.tuple, packet) {
+        if let Some(class) = rules.first_match(&fields, &self.tuple) {
             self.offer.class = class;
         }
     }

@@ -52,6 +52,22 @@ pub(super) struct Network {
 }
 
 impl Network {
+    /// What [`Self::find`] gives for the commonest kind of packet, from a single read.
+    #[inline(always)]
+    pub fn plain_ipv4(frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> Option<Self> {
+        if link_layer != LinkLayer::Ethernet || frame.readable() < ETHERNET_HEADER + IPV4_HEADER {
+            return None;
+        }
+        let word = frame.be32(ETHERNET_HEADER - 2);
+        let network = Self {
+            kind: Kind::Ipv4,
+            offset: ETHERNET_HEADER,
+            start: word as u16,
+            link_header: Bytes(ETHERNET_HEADER),
+        };
+        (word >> 8 == u32::from(IPV4) << 8 | 0x45).then_some(network)
+    }
+
     #[inline(always)]
     pub fn find(frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> Self {
         let mut network =
@@ -84,12 +100,8 @@ impl Network {
                 break;
             }
             self.link_header = Bytes(self.offset);
-            let ether_type = frame.be16(self.offset - 2);
-            // Ahead of the match, so that the commonest type costs one comparison.
-            if ether_type == IPV4 {
-                return Kind::Ipv4;
-            }
-            match crate::verifier::opaque(ether_type.into()) as u16 {
+            match frame.be16(self.offset - 2) {
+                IPV4 => return Kind::Ipv4,
                 IPV6 => return Kind::Ipv6,
                 VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => self.offset += 4,
                 ARP | PPPOE_DISCOVERY | SLOW_PROTOCOLS => return Kind::LinkControl,

@@ -3,10 +3,9 @@
 //! For each field a table gives the set of rules that the packet's value allows, one bit to a
 //! rule. The lowest bit that every set has is the first match.
 
-use super::frame::Metadata;
 use super::tuple::{NO_PORT, NO_PROTOCOL, Tuple};
 use crate::Class;
-use crate::verifier::opaque;
+use crate::verifier::{nearby_shared, opaque, settled};
 use bytemuck::{Pod, Zeroable};
 
 pub const MAX_RULES: usize = 256;
@@ -37,7 +36,7 @@ impl RuleSet {
     #[inline(always)]
     fn keep(&mut self, other: &Self) {
         for (word, other) in self.0.iter_mut().zip(&other.0) {
-            *word &= other;
+            *word = settled(*word & other);
         }
     }
 
@@ -87,48 +86,67 @@ impl MaskedField {
 
     #[inline(always)]
     fn narrow(&self, value: u32, set: &mut RuleSet) {
-        if self.used != 0 {
-            for (place, table) in self.digits.iter().enumerate() {
+        let this = nearby_shared(self);
+        if this.used != 0 {
+            for (place, table) in this.digits.iter().enumerate() {
                 set.keep(&table[Self::digit(value, place)]);
             }
         }
     }
 }
 
-/// A field that rules match by ranges. Its values are cut into runs that all rules treat alike.
+/// A field that rules match by ranges. Its values are cut into runs that all rules treat alike,
+/// and a value's run is found by counting the cuts below it.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct RangeField {
     used: u64,
-    /// Where each run starts, padded with `u32::MAX` to the length that the search needs.
-    starts: [u32; MAX_RUNS.next_power_of_two()],
+    /// For each 16 values, the cuts before them in the high half and those among them in the low.
+    cuts: [u32; RANGE_GROUPS],
     runs: [RuleSet; MAX_RUNS],
 }
 
+/// Enough for [`NO_PORT`], and even for alignment.
+const RANGE_GROUPS: usize = NO_PORT as usize / 16 + 2;
+
+/// The bits set in each byte. BPF has no instruction that counts them.
+const ONES: [u8; 256] = {
+    let mut table = [0; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        table[byte] = byte.count_ones() as u8;
+        byte += 1;
+    }
+    table
+};
+
 impl RangeField {
-    /// `runs` rises from a start of zero, and has at most [`MAX_RUNS`] entries.
+    /// `runs` rises from a start of zero to at most [`NO_PORT`], in at most [`MAX_RUNS`] entries.
     pub fn fill(&mut self, runs: &[(u32, RuleSet)]) {
         self.used = (runs.len() > 1).into();
-        self.starts.fill(u32::MAX);
+        self.cuts.fill(0);
         for (run, &(start, set)) in runs.iter().enumerate() {
-            (self.starts[run], self.runs[run]) = (start, set);
+            self.runs[run] = set;
+            self.cuts[start as usize / 16] |= u32::from(run != 0) << (start % 16);
+        }
+        let mut before = 0;
+        for group in &mut self.cuts {
+            (*group, before) = (before << 16 | *group, before + group.count_ones());
         }
     }
 
     #[inline(always)]
     fn narrow(&self, value: u32, set: &mut RuleSet) {
-        if self.used == 0 {
+        let this = nearby_shared(self);
+        if this.used == 0 {
             return;
         }
-        // A binary search without branches, so that the verifier sees one path and not 1,024.
-        let mut run = 0;
-        for bit in (0..self.starts.len().ilog2()).rev() {
-            let start = self.starts[run + (1 << bit)];
-            let reached =
-                opaque((start as usize).wrapping_sub(value as usize + 1)) >> (usize::BITS - 1);
-            run += reached << bit;
-        }
-        if let Some(allowed) = self.runs.get(opaque(run)) {
+        let Some(&group) = this.cuts.get(opaque(value as usize / 16)) else { return };
+        let reached = (group << (15 - value % 16)) as usize;
+        let run = group as usize / (1 << 16)
+            + usize::from(ONES[reached & 0xff])
+            + usize::from(ONES[reached >> 8 & 0xff]);
+        if let Some(allowed) = this.runs.get(opaque(run)) {
             set.keep(allowed);
         }
     }
@@ -148,6 +166,8 @@ pub(super) struct Fields {
     pub dscp: usize,
     pub vlan_priority: usize,
     pub size: u32,
+    pub mark: u32,
+    pub priority: u32,
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -168,13 +188,9 @@ pub struct RuleTables {
 }
 
 impl RuleTables {
-    #[inline(always)]
-    pub(super) fn first_match(
-        &self,
-        fields: &Fields,
-        tuple: &Tuple,
-        packet: &impl Metadata,
-    ) -> Option<Class> {
+    /// A function of its own, so that it has all ten of BPF's registers.
+    #[inline(never)]
+    pub(super) fn first_match(&self, fields: &Fields, tuple: &Tuple) -> Option<Class> {
         let mut set = self.family[fields.family as usize];
         set.keep(self.dscp.get(opaque(fields.dscp))?);
         set.keep(self.vlan_priority.get(opaque(fields.vlan_priority))?);
@@ -182,14 +198,15 @@ impl RuleTables {
         self.size.narrow(fields.size.min(NO_PORT - 1), &mut set);
         self.source_port.narrow(tuple.source_port, &mut set);
         self.destination_port.narrow(tuple.destination_port, &mut set);
-        self.mark.narrow(packet.mark(), &mut set);
-        self.priority.narrow(packet.priority(), &mut set);
-        for word in 0..4 {
-            if word == 1 && fields.family != Family::Ipv6 {
-                break;
+        self.mark.narrow(fields.mark, &mut set);
+        self.priority.narrow(fields.priority, &mut set);
+        self.source[0].narrow(tuple.source[0], &mut set);
+        self.destination[0].narrow(tuple.destination[0], &mut set);
+        if fields.family == Family::Ipv6 {
+            for word in 1..4 {
+                self.source[word].narrow(tuple.source[word], &mut set);
+                self.destination[word].narrow(tuple.destination[word], &mut set);
             }
-            self.source[word].narrow(tuple.source[word], &mut set);
-            self.destination[word].narrow(tuple.destination[word], &mut set);
         }
         Some(self.classes[opaque(set.first()?) % MAX_RULES])
     }

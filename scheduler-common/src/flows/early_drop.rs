@@ -2,12 +2,16 @@
 //! intervals shrink with the square root of the drops until it goes.
 
 use crate::Nanos;
+use crate::units::surplus;
+use crate::verifier::opaque;
 use bytemuck::Zeroable;
 
 /// The standing delay that a flow may keep.
 pub(super) const TARGET: Nanos = Nanos::from_millis(5);
 /// About the longest usual round trip, the time that a sender needs to react.
 const INTERVAL: Nanos = Nanos::from_millis(100);
+/// After a pause this long, a flow's earlier drops say nothing of it.
+const MEMORY: Nanos = Nanos::from_millis(1000);
 
 const MAX_DROPS: usize = 255;
 
@@ -22,30 +26,35 @@ const SPACING: [u32; MAX_DROPS + 1] = {
     table
 };
 
-/// The time of the next drop, or zero if none is due, above a byte that counts recent drops.
+/// A time, above a bit that says whether the flow is over the target and a byte that counts its
+/// recent drops. At that time the next drop is due, or under the target the count falls by one.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(transparent)]
 pub(super) struct EarlyDrop(u64);
 
 impl EarlyDrop {
     const COUNT: u64 = MAX_DROPS as u64;
+    const OVER: u64 = Self::COUNT + 1;
+    const TIME: u64 = !(Self::OVER | Self::COUNT);
 
     /// Whether to drop an arrival, given whether its flow is now over the target.
+    ///
+    /// The count fades slowly, since a flow that comes straight back needs the same pressure again.
     #[inline(always)]
     pub fn should_drop(&mut self, over_target: bool, now: Nanos) -> bool {
-        let (due, drops) = (self.0 & !Self::COUNT, self.0 & Self::COUNT);
-        if !over_target {
-            // Halved, not cleared: a flow that comes straight back needs about the same pressure.
-            self.0 = drops / 2;
+        let (mut due, mut drops) = (self.0 & Self::TIME, self.0 & Self::COUNT);
+        let was_over = self.0 & Self::OVER != 0;
+        if over_target == was_over && now.0 < due {
             return false;
         }
-        if now.0 < due {
-            return false;
+        let dropping = over_target && was_over;
+        if dropping {
+            drops = (drops + 1).min(Self::COUNT);
+        } else if !was_over && now.0 >= due {
+            drops = if now.0 > due + MEMORY.0 { 0 } else { surplus(drops, 1) };
         }
-        let dropping = due != 0;
-        let drops = (drops + u64::from(dropping)).min(Self::COUNT);
-        let spacing = SPACING[crate::verifier::opaque(drops as usize) & MAX_DROPS];
-        self.0 = (now.0 + u64::from(spacing)) & !Self::COUNT | drops;
+        due = now.0 + u64::from(SPACING[opaque(drops as usize) & MAX_DROPS]);
+        self.0 = due & Self::TIME | if over_target { Self::OVER } else { 0 } | drops;
         dropping
     }
 }

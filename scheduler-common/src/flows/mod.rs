@@ -12,6 +12,7 @@ pub(crate) use table::FlowTag;
 
 use crate::buffers::{Queue, Slot, WhenFull};
 use crate::counters::DropReason;
+use crate::units::surplus;
 use crate::verifier::checkpoint;
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Offer, SLOTS, Settings, SlotId};
 use bytemuck::Zeroable;
@@ -174,7 +175,7 @@ impl Flows {
     fn sink(&mut self, settings: &Settings, placement: &mut Placement) {
         let flow = self.table.flow(self.latest.flow);
         self.latest.wait =
-            flow.paid_at.saturating_sub(self.shares.clock) * self.latest.total_weight / TOKENS;
+            surplus(flow.paid_at, self.shares.clock) * self.latest.total_weight / TOKENS;
         // Thresholds count packets, so many small ones weigh as much as many full ones.
         let mut backlog = u64::from(flow.queued) * u64::from(settings.max_charge.0);
         if !self.latest.light {
@@ -203,7 +204,7 @@ impl Flows {
         now: Nanos,
     ) -> Result<(), DropReason> {
         let flow = self.table.flow(self.latest.flow);
-        let debt = placement.weight.times(flow.paid_at.saturating_sub(self.shares.clock));
+        let debt = placement.weight.times(surplus(flow.paid_at, self.shares.clock));
         let owes = debt > SPARED_PACKETS * u64::from(settings.max_charge.0) * TOKENS;
         if self.latest.beyond_last && (owes || u64::from(flow.queued) > SPARED_PACKETS) {
             return Err(DropReason::OverShare);
@@ -273,7 +274,7 @@ fn has_spare_room(settings: &Settings, queue: &Queue<SLOTS>, buffer: Class) -> b
 #[inline(always)]
 fn room_to_rise(settings: &Settings, queue: &Queue<SLOTS>, floor: Class) -> Option<Class> {
     // In a full queue a risen packet would push another out.
-    if queue.total() >= settings.capacity() {
+    if queue.total() >= settings.capacity {
         return None;
     }
     let mut buffers = (floor.index()..settings.default_class.index()).map(Class::new);

@@ -6,6 +6,7 @@
 
 use super::table::{Flow, FlowId, Table};
 use crate::Bytes;
+use crate::units::surplus;
 use crate::verifier::checkpoint;
 use bytemuck::Zeroable;
 
@@ -69,7 +70,7 @@ impl Shares {
         let (in_round, alone) = (flow.paid_at > self.epoch, self.total_weight == 0);
         self.total_weight = self.weight_with(flow, weight);
         if in_round {
-            self.pool += flow.weight.times(self.clock.saturating_sub(flow.paid_at));
+            self.pool += flow.weight.times(surplus(self.clock, flow.paid_at));
         }
         flow.weight = weight;
         flow.paid_at =

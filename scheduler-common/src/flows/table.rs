@@ -3,7 +3,7 @@
 use super::early_drop::EarlyDrop;
 use super::shares::Weight;
 use crate::Nanos;
-use crate::verifier::opaque;
+use crate::verifier::{nearby, opaque};
 use bytemuck::Zeroable;
 
 const WAYS: usize = 8;
@@ -68,7 +68,7 @@ pub(super) struct Table {
 impl Table {
     #[inline(always)]
     pub fn flow(&mut self, id: FlowId) -> &mut Flow {
-        &mut self.flows[opaque(id.0.into()) % PLACES]
+        nearby(&mut self.flows[opaque(id.0.into()) % PLACES])
     }
 
     /// The place of the flow with this hash, taking over an idle one if need be.
@@ -92,7 +92,8 @@ impl Table {
             .or_else(|| (0..ways).rev().find(|&way| self.flow(id(way)).queued == 0))?;
         self.keys[set][opaque(way) % WAYS] = key;
         let flow = self.flow(id(way));
-        flow.paid_at = flow.paid_at.min(clock);
+        // The debt goes, all but a token: a place that is in the round must still show it.
+        flow.paid_at = flow.paid_at.min(clock + 1);
         flow.light_at = Nanos::ZERO;
         flow.early_drop = EarlyDrop::zeroed();
         Some(id(way))

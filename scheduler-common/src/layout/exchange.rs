@@ -43,7 +43,7 @@ impl Exchange {
 
     #[inline(always)]
     pub fn is_pending(self) -> bool {
-        self.newest() != self.in_use()
+        (self.0 ^ self.0 >> 8) as u8 != 0
     }
 
     /// The bank that a writer may fill. It stays free whatever the datapath does meanwhile.

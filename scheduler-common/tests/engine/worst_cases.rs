@@ -75,6 +75,7 @@ impl Search {
 fn worst_cases(thresholds: &[u16], m: u32, rule: BufferRule) -> (Vec<u64>, Vec<u64>) {
     let mut settings = Settings::new(thresholds, m);
     settings.buffer_rule = rule;
+    settings.derive();
     let mut search = Search { settings, counters: bytemuck::zeroed_box(), waits: HashMap::new() };
     let mut empty: State = bytemuck::Zeroable::zeroed();
     empty.clear();

@@ -8,6 +8,7 @@ mod hooks;
 mod packet;
 
 use aya_log_ebpf::{debug, info, warn};
+use core::hint::cold_path;
 use scheduler_common::layout::{Header, MAX_SLEEP, Shared};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
 use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
@@ -73,6 +74,7 @@ fn take_up_change(shared: &mut Shared, now: Nanos) {
 #[inline(always)]
 fn follow_changes(shared: &mut Shared, now: Nanos) {
     if shared.header.exchange().is_pending() {
+        cold_path();
         take_up_change(shared, now);
     }
 }
@@ -131,6 +133,7 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
     follow_changes(shared, now);
     let scheduler = &mut shared.scheduler;
     if scheduler.expires() {
+        cold_path();
         kernel::repeat(SLOTS as u32, || {
             scheduler.take_expired(now).map(|slot| free(arguments.qdisc(), slot)).is_some()
         });

@@ -103,21 +103,25 @@ fn with_backlog(subject: &Subject, backlog: u32) -> f64 {
     host.batch("tc", "qdisc add dev base clsact; filter add dev base egress matchall action mirred egress redirect dev d0");
     subject.qdisc.install(&host, true);
     let wire = Wire::sender(&host, "d0");
-    for number in 0..backlog {
+    let send = |number: u32| {
         let flow = (number % u32::from(subject.flows)) as u16;
         let dscp = subject.dscps[usize::from(flow) % subject.dscps.len()];
         wire.send(&frames::ethernet(
             frames::IPV4,
             &frames::ipv4(dscp, frames::UDP, &frames::udp(1000 + flow, 9, 30, number)),
         ));
-    }
+    };
+    let standing =
+        || host.json("tc -json -stats qdisc show dev d0 root")[0]["qlen"].as_u64().unwrap() as u32;
+    (0..backlog).for_each(send);
     subject.qdisc.release(&host);
+    // The flow stage drops a few while it is closed.
+    (standing()..backlog).for_each(send);
     std::thread::sleep(millis(200));
     let (start, before) = (Instant::now(), sent(&host));
     std::thread::sleep(millis(400));
     let (time, trips) = (start.elapsed(), sent(&host) - before);
-    let standing = host.json("tc -json -stats qdisc show dev d0 root")[0]["qlen"].as_u64();
-    assert_eq!(standing, Some(backlog.into()), "{} lost its backlog", subject.name);
+    assert_eq!(standing(), backlog, "{} lost its backlog", subject.name);
     host.run("ip link delete base");
     time.as_nanos() as f64 / trips as f64
 }
@@ -128,7 +132,7 @@ fn sent(host: &Host) -> u64 {
     counters.split_whitespace().nth(9).unwrap().parse().unwrap()
 }
 
-/// 256 rules that use every field between them, and that the test's packets do not match.
+/// 256 rules that use every field between them, of which only the last matches the test's packets.
 fn many_rules() -> String {
     let rule = |n: u32| {
         let fields = match n % 4 {
@@ -143,7 +147,14 @@ fn many_rules() -> String {
             port + 5
         )
     };
-    format!("rules: [{}]", (0..256).map(rule).collect::<Vec<_>>().join(", "))
+    format!(
+        "rules: [{}]",
+        (0..255)
+            .map(rule)
+            .chain(["{ class: besteffort, dst: 192.0.2.0/24 }".into()])
+            .collect::<Vec<_>>()
+            .join(", ")
+    )
 }
 
 fn subjects() -> Vec<Subject> {
