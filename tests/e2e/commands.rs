@@ -8,7 +8,7 @@ use lab::{Outcome, Pair, backend, binary, config_file, millis};
 #[test]
 fn attach_schedules_and_detach_leaves_nothing() {
     let Pair { a, b } = &Pair::new();
-    let (baseline, before) = (Baseline::now(), a.run("ip -details link") + &a.run("tc qdisc"));
+    let (baseline, before) = (Baseline::now(), a.picture());
     assert!(a.attach("v0 --rate 20mbit --flows off").contains("scheduling at 20 Mbit/s"));
 
     let (sender, capture) = (Wire::sender(a, "v0"), Wire::capture(b, "v1"));
@@ -36,7 +36,7 @@ fn attach_schedules_and_detach_leaves_nothing() {
     assert_eq!(voice[..4], ["voice", "7", "4.84", "ms"], "{table}");
 
     assert!(a.fsb("detach v0").ok().contains("detached"));
-    assert_eq!(a.run("ip -details link") + &a.run("tc qdisc"), before);
+    assert_eq!(a.picture(), before);
     assert!(
         baseline.new_maps().iter().all(|map| map.name() != b"fsb_shared"),
         "detach waits for the kernel"

@@ -1,29 +1,15 @@
 //! Commands that fail or are killed half way.
 
-use lab::frames::{self, DF};
 use lab::kernel::Baseline;
 use lab::steps::Fault;
-use lab::wire::Wire;
-use lab::{Host, Pair, backend, seconds, wait_for};
-
-fn picture(host: &Host) -> String {
-    host.run("ip -details link") + &host.run("tc qdisc")
-}
-
-fn assert_connected(pair: &Pair) {
-    for (from, to) in [((&pair.a, "v0"), (&pair.b, "v1")), ((&pair.b, "v1"), (&pair.a, "v0"))] {
-        let capture = Wire::capture(to.0, to.1);
-        Wire::sender(from.0, from.1).send(&frames::numbered(DF, 100, 0));
-        assert!(capture.receive(seconds(2)).is_some(), "the link is cut");
-    }
-}
+use lab::{Pair, backend, seconds, wait_for};
 
 #[test]
 fn a_failure_at_any_step_of_attach_leaves_the_interface_as_it_was() {
     let (pair, baseline) = (Pair::new(), Baseline::now());
     pair.a.run("tc qdisc add dev v0 root tbf rate 10mbit burst 10k limit 100k");
     for direction in ["--ingress", "--replace"] {
-        let before = picture(&pair.a);
+        let before = pair.a.picture();
         let attach = format!("attach v0 --rate 10mbit {direction} --backend {}", backend());
         let rehearsal = Pair::new();
         rehearsal.a.run("tc qdisc add dev v0 root tbf rate 10mbit burst 10k limit 100k");
@@ -34,11 +20,11 @@ fn a_failure_at_any_step_of_attach_leaves_the_interface_as_it_was() {
             pair.a
                 .fsb_with(Fault::OutOfMemory, step, &attach)
                 .fails(1, &["cannot attach to v0", "Cannot allocate memory"]);
-            assert_eq!(picture(&pair.a), before, "{step:?}");
+            assert_eq!(pair.a.picture(), before, "{step:?}");
             assert_eq!(pair.a.processes(), []);
         }
     }
-    assert_connected(&pair);
+    pair.assert_connected();
     baseline.assert_nothing_left();
 }
 
@@ -65,7 +51,7 @@ mod host {
     #[test]
     fn a_kill_at_any_step_cuts_nothing_off_and_detach_clears_up() {
         let (pair, baseline) = (Pair::new(), Baseline::now());
-        let (a, before) = (&pair.a, picture(&pair.a));
+        let (a, before) = (&pair.a, pair.a.picture());
         let attach = "attach v0 --rate 10mbit --backend relay";
         let (attach_steps, detach_steps) = (a.steps(attach), a.steps("detach v0"));
         let attaches = attach_steps.into_iter().map(|step| (step, attach));
@@ -76,10 +62,10 @@ mod host {
                 a.fsb(attach).ok();
             }
             assert_eq!(a.fsb_with(Fault::Kill, step, command).code, None, "{step:?} of {command}");
-            assert_connected(&pair);
+            pair.assert_connected();
             a.fsb("detach v0").ok();
             wait_for("no relay is left", seconds(5), || a.processes().is_empty());
-            assert_eq!(picture(a), before, "{step:?} of {command}");
+            assert_eq!(a.picture(), before, "{step:?} of {command}");
         }
         baseline.assert_nothing_left();
     }

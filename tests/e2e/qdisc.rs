@@ -61,12 +61,6 @@ fn tc_shows_the_same_totals_through_every_kind_of_drop() {
     );
 }
 
-/// The bytes of a socket's packets that the kernel still holds.
-fn held(host: &Host) -> u64 {
-    let sockets = host.run("ss --packet --memory --no-header");
-    sockets.split([',', '(']).filter_map(|field| field.strip_prefix('t')?.parse::<u64>().ok()).sum()
-}
-
 #[test]
 fn every_packet_of_a_full_queue_is_freed_however_it_ends() {
     let endings: [(u32, &dyn Fn(&Host)); 4] = [
@@ -83,9 +77,9 @@ fn every_packet_of_a_full_queue_is_freed_however_it_ends() {
         wire.send(&frames::numbered(DF, 1500, 0));
         (0..packets + 10).for_each(|number| wire.send(&frames::numbered(DF, 60, number)));
         assert_eq!(a.status().total(|class| class.backlog_packets), u64::from(packets));
-        assert!(held(a) > 60 * u64::from(packets));
+        assert!(a.held_bytes() > 60 * u64::from(packets));
         end(a);
-        wait_for("every packet is freed", seconds(5), || held(a) == 0);
+        wait_for("every packet is freed", seconds(5), || a.held_bytes() == 0);
     }
     baseline.assert_nothing_left();
 }

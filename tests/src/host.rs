@@ -126,6 +126,20 @@ impl Host {
         self.json(&format!("ip -json link show dev {device}"))[0]["qdisc"].as_str().unwrap().into()
     }
 
+    /// All that fsb might change of its devices, to compare before and after.
+    pub fn picture(&self) -> String {
+        self.run("ip -details link") + &self.run("tc qdisc")
+    }
+
+    /// The bytes that the kernel still holds of what its packet sockets have sent.
+    pub fn held_bytes(&self) -> u64 {
+        let sockets = self.run("ss --packet --memory --no-header");
+        sockets
+            .split([',', '('])
+            .filter_map(|field| field.strip_prefix('t')?.parse::<u64>().ok())
+            .sum()
+    }
+
     /// The processes inside it, all of which we started or fsb did for us.
     pub fn processes(&self) -> Vec<Pid> {
         let listing = Outcome::of(Command::new("ip").args(["netns", "pids", &self.name])).stdout;

@@ -1,10 +1,12 @@
 //! The networks that the laboratory builds. Neighbours are fixed, so no ARP is needed.
 
-use crate::Host;
+use crate::wire::Wire;
+use crate::{Host, frames, seconds};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 /// Joins two hosts on the network `prefix`.0/24, as .1 and .2.
 fn join((a, a_device): (&Host, &str), (b, b_device): (&Host, &str), prefix: &str, options: &str) {
@@ -48,6 +50,21 @@ impl Pair {
         let pair = Self { a: Host::new(), b: Host::new() };
         pair.connect(options);
         pair
+    }
+
+    /// Checks that a frame gets across in each direction.
+    #[track_caller]
+    pub fn assert_connected(&self) {
+        let ends = [(&self.a, "v0"), (&self.b, "v1")];
+        for (number, [from, to]) in [ends, [ends[1], ends[0]]].into_iter().enumerate() {
+            let (frame, capture) =
+                (frames::numbered(frames::DF, 100, number as u32), Wire::capture(to.0, to.1));
+            let deadline = Instant::now() + seconds(10);
+            Wire::sender(from.0, from.1).send(&frame);
+            while capture.receive(seconds(1)).as_ref() != Some(&frame) {
+                assert!(Instant::now() < deadline, "the link is cut");
+            }
+        }
     }
 
     /// Makes the link, as again after it was deleted.

@@ -46,10 +46,14 @@ impl Wire {
     }
 
     pub fn send(&self, frame: &[u8]) {
+        self.offer(frame).unwrap();
+    }
+
+    /// Fails if the device is down or gone, but not if a qdisc drops the frame.
+    pub fn offer(&self, frame: &[u8]) -> std::io::Result<()> {
         match self.0.send(frame) {
-            // That is how a qdisc's drop shows.
-            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
-            sent => assert_eq!(sent.unwrap(), frame.len()),
+            Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => Err(error),
+            _ => Ok(()),
         }
     }
 

@@ -8,6 +8,7 @@ mod ebpf;
 mod figures;
 mod lab;
 mod shell;
+mod soak;
 mod test;
 mod vm;
 
@@ -23,6 +24,8 @@ enum Task {
     Test(test::Args),
     /// Measure fsb beside other qdiscs
     Bench(bench::Args),
+    /// Run traffic under constant change and every kind of fault
+    Soak(soak::Args),
     /// Rebuild the compiled kernel programs in scheduler-user/bpf
     BuildEbpf,
     /// Redraw the figures in docs/figures
@@ -43,6 +46,7 @@ fn run() -> anyhow::Result<()> {
         Task::Demo(args) => demo::run(&args),
         Task::Bench(args) => bench::run(&args),
         Task::Test(args) => test::run(&args),
+        Task::Soak(args) => soak::run(&args),
         Task::BuildEbpf => ebpf::build(),
         Task::Figures => figures::draw(),
         Task::Vm(args) => vm::run(&args),

@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod report;
+mod soak;
 
 use clap::Parser;
 
@@ -14,6 +15,7 @@ enum Command {
     Latency(bench::latency::Args),
     Relay,
     Engine,
+    Soak(soak::Args),
 }
 
 fn main() {
@@ -24,5 +26,6 @@ fn main() {
         Command::Latency(args) => bench::latency::run(&args),
         Command::Relay => bench::relay::run(),
         Command::Engine => bench::engine::run(),
+        Command::Soak(args) => soak::run(&args),
     }
 }

@@ -1,0 +1,38 @@
+//! The soak test: traffic under constant change, and attach and detach killed at every step.
+//!
+//! The seed fixes what is done, though not how the kernel interleaves it.
+
+mod churn;
+mod cycles;
+
+use lab::kernel::Baseline;
+use rand::{SeedableRng, rngs::SmallRng};
+use std::sync::atomic::AtomicU64;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(long)]
+    seed: u64,
+    #[arg(long)]
+    packets: u64,
+    #[arg(long)]
+    cycles: u64,
+}
+
+pub fn run(args: &Args) {
+    let (baseline, begun) = (Baseline::now(), AtomicU64::new(0));
+    let random = |stream| SmallRng::seed_from_u64(args.seed.wrapping_mul(3).wrapping_add(stream));
+    let (churned, kills) = std::thread::scope(|scope| {
+        let cycler = scope.spawn(|| cycles::run(&mut random(1), &begun, args.cycles));
+        let churned = churn::run(&mut random(0), args.packets);
+        // The processor that the traffic used now helps with the cycles.
+        let kills = cycles::run(&mut random(2), &begun, args.cycles);
+        (churned, kills + cycler.join().unwrap())
+    });
+    baseline.assert_nothing_left();
+    println!("{churned}");
+    println!(
+        "{} attach and detach cycles, with {kills} commands killed; nothing was leaked",
+        args.cycles
+    );
+}
