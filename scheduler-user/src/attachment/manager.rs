@@ -86,6 +86,10 @@ impl Manager {
         removed.iter().map(|it| it.remove(&mut self.netlink).map(|()| it.id())).collect()
     }
 
+    pub fn attachments(&self) -> &[Attachment] {
+        &self.attachments
+    }
+
     pub fn find(&self, device: u32, direction: Direction) -> Option<&Attachment> {
         self.attachments.iter().find(|it| it.is_on(device, direction))
     }
@@ -104,16 +108,7 @@ impl Manager {
     /// counters, unless it is of another back end or build; then it is replaced.
     pub fn attach(&mut self, request: &Request) -> Result<Applied> {
         let (link, direction) = (request.link, request.direction);
-        ensure!(
-            helpers::owner(link).is_none(),
-            "{} is a helper device of fsb's own; name a real interface",
-            link.name
-        );
-        ensure!(
-            link.link_type != LinkType::Other,
-            "{} carries neither Ethernet nor plain IP; fsb cannot schedule it",
-            link.name
-        );
+        check_link(link)?;
         if let Some(it) = self.attachments.iter().find(|it| it.is_on(link.index, direction))
             && it.is_this_build()
             && it.map.has_known_layout()
@@ -261,6 +256,21 @@ impl Attachment {
     }
 }
 
+/// Fails for a device that no settings could schedule.
+pub fn check_link(link: &Link) -> Result<()> {
+    ensure!(
+        helpers::owner(link).is_none(),
+        "{} is a helper device of fsb's own; name a real interface",
+        link.name
+    );
+    ensure!(
+        link.link_type != LinkType::Other,
+        "{} carries neither Ethernet nor plain IP; fsb cannot schedule it",
+        link.name
+    );
+    Ok(())
+}
+
 /// The facts of `link` that a schedule under `policy` depends on, and no others.
 pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
     // The relay's tap device always splits.
@@ -273,14 +283,25 @@ pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
     }
 }
 
-fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {
-    let link = link_facts(request.link, request.policy, backend);
-    let schedule = Schedule::new(request.policy, &link, request.direction)?;
+/// As [`Schedule::new`], with what the back end asks besides.
+pub(super) fn schedule_for(
+    policy: &Policy,
+    link: &LinkFacts,
+    direction: Direction,
+    backend: Backend,
+) -> Result<Schedule, Mistake> {
+    let schedule = Schedule::new(policy, link, direction)?;
     if backend == Backend::RELAY && !schedule.settings.shaped {
         return Err(Mistake::new(
             "the relay back end, which serves kernels without BPF qdiscs, needs a rate; give one a little below the link's",
         ));
     }
+    Ok(schedule)
+}
+
+fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {
+    let link = link_facts(request.link, request.policy, backend);
+    let schedule = schedule_for(request.policy, &link, request.direction, backend)?;
     let record = Record {
         policy: request.policy.clone(),
         link,

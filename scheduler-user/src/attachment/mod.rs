@@ -6,12 +6,13 @@
 mod helpers;
 mod install;
 mod manager;
+pub mod preview;
 mod record;
 mod relay_process;
 mod state;
 mod status;
 
-pub use manager::{Applied, Manager, Request, link_facts};
+pub use manager::{Applied, Manager, Request, check_link, link_facts};
 pub use record::Record;
 pub use state::State;
 pub use status::{ClassStatus, Status};
@@ -36,6 +37,16 @@ impl Attachment {
                 it.header().identity.namespace == namespace && it.header().listed.get() != 0
             })
             .collect())
+    }
+
+    /// A handle of its own, which keeps the settings readable after the interface has gone.
+    pub fn reopen(&self) -> Result<Self> {
+        SharedMap::open(self.id()).map(|map| Self { map })
+    }
+
+    /// The id of a program that has the qdisc's log. A relay has none.
+    pub fn log_program(&self) -> Option<u32> {
+        Some(self.header().log_program.id()).filter(|&id| id != 0)
     }
 
     /// Unique on this machine. It is part of the qdisc's kind and the helper devices' names.

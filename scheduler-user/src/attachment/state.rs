@@ -43,6 +43,14 @@ impl State {
 }
 
 impl Attachment {
+    /// Reads only shared memory, so it is cheap enough to poll.
+    pub fn relay_hangs(&self) -> bool {
+        let since = Nanos(self.header().detour.unanswered_since.get());
+        self.backend() == Backend::RELAY
+            && since != Nanos::ZERO
+            && crate::relay::now() > since + STALL_LIMIT
+    }
+
     pub fn state(&self, netlink: &mut Netlink) -> Result<State> {
         let (header, detour) = (self.header(), &self.header().detour);
         let hooked = self.hook().has(netlink, header.hook_program.id())?;
@@ -50,17 +58,11 @@ impl Attachment {
         let mut up =
             |helper: Helper| anyhow::Ok(helper.find(netlink, self.id())?.map(|link| link.up));
         if self.backend() == Backend::RELAY {
-            let waiting =
-                Some(Nanos(detour.unanswered_since.get())).filter(|&since| since != Nanos::ZERO);
             return Ok(match up(Helper::Tap)?.filter(|_| live) {
                 None => State::RelayDead,
                 Some(false) => State::HelperBroken,
                 Some(true) if !hooked => State::HookRemoved,
-                Some(true)
-                    if waiting.is_some_and(|since| crate::relay::now() > since + STALL_LIMIT) =>
-                {
-                    State::RelayStalled
-                }
+                Some(true) if self.relay_hangs() => State::RelayStalled,
                 Some(true) => State::Scheduling,
             });
         }

@@ -170,13 +170,26 @@ impl Status {
     /// Every attachment of this network namespace, by interface and direction. Of several on one
     /// hook, as during a replacement, it gives the newest that works.
     pub fn all(netlink: &mut Netlink, device: Option<u32>) -> Result<Vec<Self>> {
+        Self::gather(netlink, device, Err)
+    }
+
+    /// As [`Self::all`], leaving out those that cannot be read, so that one hides no other.
+    pub fn readable(netlink: &mut Netlink) -> Result<Vec<Self>> {
+        Self::gather(netlink, None, |_| Ok(None))
+    }
+
+    fn gather(
+        netlink: &mut Netlink,
+        device: Option<u32>,
+        unreadable: fn(anyhow::Error) -> Result<Option<Self>>,
+    ) -> Result<Vec<Self>> {
         let mut all = Vec::new();
         for attachment in Attachment::all()?
             .iter()
             .rev()
             .filter(|it| device.is_none_or(|index| it.device() == index))
         {
-            all.extend(attachment.status(netlink)?);
+            all.extend(attachment.status(netlink).or_else(unreadable)?);
         }
         all.sort_by(|a, b| {
             (&a.device, a.direction, !a.attached).cmp(&(&b.device, b.direction, !b.attached))

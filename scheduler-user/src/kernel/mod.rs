@@ -8,6 +8,7 @@ pub mod lock;
 pub mod netlink;
 pub mod privileges;
 pub mod programs;
+pub mod readable;
 pub mod shared_map;
 
 pub use btf::KernelTypes;

@@ -31,6 +31,7 @@ pub struct Link {
     pub name: String,
     pub link_type: LinkType,
     pub up: bool,
+    pub carrier: bool,
     pub mtu: u32,
     pub group: u32,
     /// The kind of its root qdisc.
@@ -65,6 +66,7 @@ impl Link {
                 _ => LinkType::Other,
             },
             up: word(body, 8) & libc::IFF_UP as u32 != 0,
+            carrier: word(body, 8) & libc::IFF_LOWER_UP as u32 != 0,
             mtu: number(libc::IFLA_MTU),
             group: number(libc::IFLA_GROUP),
             qdisc: attribute(attributes, libc::IFLA_QDISC).map(text).unwrap_or_default(),

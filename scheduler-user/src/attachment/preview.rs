@@ -1,0 +1,99 @@
+//! What attaching would give, found without touching an interface.
+
+use super::manager::schedule_for;
+use super::{check_link, link_facts};
+use crate::config::{BackendChoice, Mistake, Policy};
+use crate::kernel::KernelTypes;
+use crate::kernel::netlink::Link;
+use crate::kernel::programs::{QdiscObject, RelayHooks};
+use crate::kernel::shared_map::SharedMap;
+use crate::schedule::{LinkFacts, Schedule};
+use anyhow::Result;
+use bytemuck::Zeroable;
+use scheduler_common::layout::{Backend, Direction, Identity, VERSION};
+use std::sync::LazyLock;
+
+/// In bits a second, for a link whose speed cannot be known yet.
+const ASSUMED_SPEED: u64 = 1_000_000_000;
+
+pub struct Preview {
+    pub schedule: Schedule,
+    pub facts: LinkFacts,
+    /// Whether the speed in `facts` is a guess.
+    pub speed_assumed: bool,
+}
+
+impl Preview {
+    /// On an interface of this machine. Needs no privileges.
+    pub fn on(link: &Link, policy: &Policy, direction: Direction) -> Result<Self, Mistake> {
+        check_link(link).map_err(|error| Mistake::new(error.to_string()))?;
+        let backend = backend_here(policy)?;
+        let facts = link_facts(link, policy, backend);
+        // Most devices report a speed only while they have a carrier.
+        Self::new(facts, !link.carrier, policy, direction, backend)
+    }
+
+    /// On an interface that is not here, of a machine that may be another.
+    pub fn assuming(
+        facts: LinkFacts,
+        policy: &Policy,
+        direction: Direction,
+    ) -> Result<Self, Mistake> {
+        match policy.backend {
+            Some(BackendChoice::Relay) => {
+                let facts = LinkFacts { super_packet: 0, ..facts };
+                Self::new(facts, true, policy, direction, Backend::RELAY)
+            }
+            _ => Self::new(facts, true, policy, direction, Backend::QDISC),
+        }
+    }
+
+    fn new(
+        mut facts: LinkFacts,
+        may_assume_speed: bool,
+        policy: &Policy,
+        direction: Direction,
+        backend: Backend,
+    ) -> Result<Self, Mistake> {
+        let speed_assumed =
+            may_assume_speed && facts.speed.is_none() && policy.shaped_rate().is_none();
+        if speed_assumed {
+            facts.speed = Some(ASSUMED_SPEED);
+        }
+        let schedule = schedule_for(policy, &facts, direction, backend)?;
+        Ok(Self { schedule, facts, speed_assumed })
+    }
+}
+
+/// Why the qdisc back end cannot run here, if it cannot. Finding out reads the kernel's types.
+pub fn why_no_qdisc() -> Option<&'static str> {
+    static REASON: LazyLock<Option<String>> =
+        LazyLock::new(|| KernelTypes::with_bpf_qdiscs().err().map(|error| error.to_string()));
+    REASON.as_deref()
+}
+
+/// The back end that `policy` would get on this kernel.
+pub fn backend_here(policy: &Policy) -> Result<Backend, Mistake> {
+    if policy.backend == Some(BackendChoice::Relay) {
+        return Ok(Backend::RELAY);
+    }
+    match why_no_qdisc() {
+        None => Ok(Backend::QDISC),
+        Some(reason) if policy.backend == Some(BackendChoice::Qdisc) => {
+            let fix = "use the back end `relay` or `auto`, or boot such a kernel";
+            Err(Mistake::new(format!("{reason}; {fix}")).under("backend"))
+        }
+        Some(_) => Ok(Backend::RELAY),
+    }
+}
+
+/// Has the kernel verify the back end's programs, and lets them go again.
+pub fn try_programs(backend: Backend) -> Result<()> {
+    // Without the magic number, no other process takes it for an attachment's.
+    let map = SharedMap::create(Identity { version: VERSION, ..Identity::zeroed() })?;
+    if backend == Backend::RELAY {
+        return RelayHooks::load(&map).map(drop);
+    }
+    let mut types = KernelTypes::with_bpf_qdiscs()?;
+    QdiscObject::open(&map, false)?.register(&mut types, &format!("fsb_{}", map.id())).map(drop)
+}
