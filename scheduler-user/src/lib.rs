@@ -4,6 +4,8 @@ mod attachment;
 mod capture;
 mod cli;
 mod config;
+mod daemon;
+mod doctor;
 mod human;
 mod kernel;
 mod models;
@@ -11,6 +13,7 @@ mod plan;
 mod relay;
 mod schedule;
 mod simulate;
+mod top;
 mod traffic;
 
 pub use cli::run;

@@ -1,22 +1,75 @@
 //! `fsb check`.
 
-use crate::config::ConfigFile;
-use crate::schedule::{LinkFacts, Schedule};
+use crate::attachment::preview::{Preview, backend_here};
+use crate::config::{ConfigFile, Policy};
+use crate::human::{self, printable};
+use crate::kernel::netlink::{Link, Netlink};
+use crate::schedule::LinkFacts;
 use anyhow::Result;
+use scheduler_common::Rate;
+use scheduler_common::layout::Backend;
 use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The YAML file
     file: PathBuf,
 }
 
+/// Prints only once the whole file has proved sound.
 pub fn run(args: &Args) -> Result<()> {
     let file = ConfigFile::read(&args.file)?;
+    let mut netlink = Netlink::open()?;
+    let (mut sections, mut warnings) = (Vec::new(), Vec::new());
     for ((device, direction), policy) in &file.policies {
-        let schedule = Schedule::new(policy, &LinkFacts::default(), *direction)
-            .map_err(|mistake| file.locate(device, *direction, &mistake))?;
-        writeln!(std::io::stdout(), "{device} {direction}\n{}", schedule.table())?;
+        let link = netlink.link_named(device)?;
+        let preview = match &link {
+            Some(link) => Preview::on(link, policy, *direction),
+            None => Preview::assuming(LinkFacts::default(), policy, *direction),
+        };
+        let preview = preview.map_err(|mistake| file.locate(device, *direction, &mistake))?;
+        let title = format!("{} {direction}", printable(device));
+        let all = preview.schedule.warnings.iter().cloned().chain(trouble_here(policy));
+        warnings.extend(all.map(|warning| format!("warning: {title}: {warning}")));
+        sections.push(format!(
+            "{title}: {}\n{}",
+            describe(link.as_ref(), &preview),
+            preview.schedule.table()
+        ));
     }
-    Ok(())
+    if sections.is_empty() {
+        warnings.push("warning: the file lists no interface, so nothing is scheduled".into());
+    }
+    sections.push(format!("{} is valid; metrics: {}", args.file.display(), file.metrics));
+    warnings.iter().for_each(|warning| eprintln!("{warning}"));
+    Ok(writeln!(std::io::stdout(), "{}", sections.join("\n\n"))?)
+}
+
+/// The rate and the link that the figures are for, and what of them is assumed.
+fn describe(link: Option<&Link>, preview: &Preview) -> String {
+    let Preview { schedule, facts, speed_assumed } = preview;
+    let pace = match schedule.rate {
+        Some(rate) if schedule.settings.shaped => human::rate(rate),
+        _ => "unshaped".into(),
+    };
+    let kind = if facts.ethernet { "Ethernet" } else { "plain IP" };
+    let speed = facts.speed.map(|speed| format!(" at {}", human::rate(Rate(speed))));
+    let shape = format!("{kind}{} with an MTU of {}", speed.unwrap_or_default(), facts.mtu);
+    match link {
+        None => format!("{pace}; no such interface here, so assuming {shape}"),
+        Some(_) if *speed_assumed => format!("{pace}; it has no carrier, so assuming {shape}"),
+        Some(_) => format!("{pace}, on {shape}"),
+    }
+}
+
+/// For an absent interface this is no error, as the file may be meant for another machine.
+fn trouble_here(policy: &Policy) -> Option<String> {
+    match backend_here(policy) {
+        Err(mistake) => Some(mistake.message),
+        Ok(Backend::RELAY) if policy.shaped_rate().is_none() => {
+            Some("on this kernel it would get the relay back end, which needs a rate".into())
+        }
+        Ok(_) => None,
+    }
 }

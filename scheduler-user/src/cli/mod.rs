@@ -3,13 +3,17 @@
 mod analyze;
 mod attach;
 mod check;
+mod daemon;
 mod detach;
+mod doctor;
+mod manuals;
 mod plan;
 mod planning;
 mod set;
 mod simulate;
 mod status;
 mod target;
+mod top;
 
 use clap::Parser;
 use std::process::ExitCode;
@@ -24,8 +28,14 @@ enum Command {
     Set(set::Args),
     /// Show each class's threshold, bound, delay and counters
     Status(status::Args),
+    /// Watch each class's rate, backlog, delay and overflows
+    Top(top::Args),
     /// Stop scheduling an interface
     Detach(detach::Args),
+    /// Keep the interfaces in line with a configuration file, and serve metrics
+    Daemon(daemon::Args),
+    /// Say whether this machine and an interface can run fsb, and how to fix what cannot
+    Doctor(doctor::Args),
     /// Validate a configuration file, and print the thresholds and bounds that it gives
     Check(check::Args),
     /// Turn a rate and delay targets into thresholds, bounds and overflow probabilities
@@ -35,6 +45,8 @@ enum Command {
     Analyze(analyze::Model),
     /// Run the scheduler on made-up traffic, or on a capture
     Simulate(Box<simulate::Args>),
+    #[command(hide = true)]
+    Manuals(manuals::Args),
     #[command(hide = true)]
     Relay { attachment: u32 },
 }
@@ -51,6 +63,10 @@ pub fn run() -> ExitCode {
         Command::Plan(args) => plan::run(&args),
         Command::Analyze(model) => analyze::run(&model),
         Command::Simulate(args) => simulate::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Daemon(args) => daemon::run(&args),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Manuals(args) => manuals::run(&args),
         Command::Relay { attachment } => crate::relay::run(attachment),
     };
     match result {

@@ -1,0 +1,111 @@
+//! One pass over the file's entries and the kernel's attachments.
+
+use super::entry::Entry;
+use super::metrics::Expected;
+use crate::attachment::Manager;
+use crate::config::ConfigFile;
+use anyhow::Result;
+use scheduler_common::layout::Direction;
+use std::collections::{BTreeMap, HashSet};
+use std::time::{Duration, Instant};
+
+/// Some faults cause no event, such as a program taken off a tcx hook.
+const SWEEP: Duration = Duration::from_secs(60);
+/// After a pass that failed as a whole.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// An interface's index, and a direction.
+type Place = (u32, Direction);
+
+pub struct Keeper {
+    entries: BTreeMap<(String, Direction), Entry>,
+    next_pass: Instant,
+    /// Why the last pass failed, so that a lasting fault is logged once.
+    failure: Option<String>,
+}
+
+impl Keeper {
+    pub fn new(file: ConfigFile) -> Self {
+        let entries = file.policies.into_iter().map(|((name, direction), policy)| {
+            ((name.clone(), direction), Entry::new(name, direction, policy))
+        });
+        Self { entries: entries.collect(), next_pass: Instant::now(), failure: None }
+    }
+
+    /// The next pass applies `file`, also over what `fsb set` has changed.
+    pub fn reload(&mut self, file: ConfigFile) {
+        let mut earlier = std::mem::replace(self, Self::new(file)).entries;
+        for (key, entry) in &mut self.entries {
+            entry.succeed(earlier.remove(key));
+        }
+    }
+
+    /// Holds the namespace's lock while it runs, and no longer.
+    pub fn pass(&mut self) {
+        let failure = self.mend_all().err().map(|error| format!("{error:#}"));
+        let own = Instant::now() + if failure.is_some() { RETRY } else { SWEEP };
+        let retries = self.entries.values().filter_map(Entry::retry_at);
+        self.next_pass = if failure.is_some() { own } else { retries.fold(own, Instant::min) };
+        if let Some(text) = failure.as_ref().filter(|_| failure != self.failure) {
+            log::error!("{text}; trying again every second");
+        }
+        self.failure = failure;
+    }
+
+    fn mend_all(&mut self) -> Result<()> {
+        let mut manager = Manager::open()?;
+        let mut wanted = HashSet::new();
+        for entry in self.entries.values_mut() {
+            let link = manager.netlink.link_named(entry.name())?;
+            match link {
+                Some(link) if !wanted.insert((link.index, entry.direction())) => {
+                    entry.refuse_second_name(&link);
+                }
+                link => entry.mend(&mut manager, link.as_ref()),
+            }
+        }
+        detach_unwanted(&mut manager, &wanted);
+        Ok(())
+    }
+
+    /// When to look again if nothing happens.
+    pub fn next_pass(&self) -> Instant {
+        self.next_pass
+    }
+
+    pub fn has_relays(&self) -> bool {
+        self.entries.values().any(Entry::has_relay)
+    }
+
+    pub fn sees_a_new_hang(&self) -> bool {
+        self.failure.is_none() && self.entries.values().any(Entry::hangs_unnoticed)
+    }
+
+    pub fn roster(&self) -> Vec<Expected> {
+        self.entries.values().map(Entry::expected).collect()
+    }
+
+    pub fn summary(&self) -> String {
+        let in_order = self.entries.values().filter(|entry| entry.is_in_order()).count();
+        format!("{in_order} of the file's {} attachments are in place", self.entries.len())
+    }
+}
+
+/// Spares what was attached by hand, and what cannot be read well enough to tell.
+fn detach_unwanted(manager: &mut Manager, wanted: &HashSet<Place>) {
+    let unwanted: Vec<Place> = manager
+        .attachments()
+        .iter()
+        .filter(|it| !wanted.contains(&(it.device(), it.direction())))
+        .filter(|it| it.record().is_ok_and(|record| record.managed.is_some()))
+        .map(|it| (it.device(), it.direction()))
+        .collect();
+    for (device, direction) in unwanted {
+        let link = manager.netlink.link(device).ok().flatten();
+        let name = link.map_or_else(|| format!("interface {device}"), |link| link.name);
+        match manager.detach(device, direction) {
+            Ok(_) => log::info!("{name} {direction}: detached, as the file does not list it"),
+            Err(error) => log::error!("{name} {direction}: cannot detach: {error:#}"),
+        }
+    }
+}

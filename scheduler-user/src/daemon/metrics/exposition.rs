@@ -1,0 +1,179 @@
+//! The metrics' names, labels and meanings.
+
+use super::Expected;
+use crate::attachment::{ClassStatus, Status};
+use crate::human::seconds;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeLabelSet, MetricEncoder, NoLabelSet, prometheus_text,
+};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+use scheduler_common::counters::{DropReason, Histogram};
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// The engine has this many buckets to each doubling of the delay, and we export their sum.
+const BUCKETS_PER_DOUBLING: usize = 4;
+
+/// A name, which for a counter lacks its `_total`, the help, and where the value comes from.
+type Metric<Source, Value> = (&'static str, &'static str, fn(&Source) -> Value);
+
+const CLASS_COUNTERS: [Metric<ClassStatus, u64>; 6] = [
+    ("fsb_overflows", "Arrivals that found the class's buffer full.", |it| it.overflows),
+    ("fsb_push_outs", "Packets pushed out of the class's buffer.", |it| it.push_outs),
+    ("fsb_promotions", "Packets that moved up out of the class's buffer.", |it| it.promotions),
+    ("fsb_sent_packets", "Packets sent.", |it| it.sent_packets),
+    ("fsb_sent_bytes", "Bytes sent.", |it| it.sent_bytes),
+    ("fsb_late_packets", "Packets that left later than their bound.", |it| it.late_packets),
+];
+
+const CLASS_GAUGES: [Metric<ClassStatus, Option<f64>>; 3] = [
+    ("fsb_backlog_packets", "Packets queued.", |it| Some(it.backlog_packets as f64)),
+    ("fsb_threshold_packets", "The class's threshold.", |it| it.threshold.map(f64::from)),
+    ("fsb_delay_bound_seconds", "The class's delay bound.", |it| it.delay_bound.map(seconds)),
+];
+
+const ATTACHMENT_COUNTERS: [Metric<Status, u64>; 4] = [
+    ("fsb_unparsed_packets", "Packets whose headers could not be read.", |it| it.unparsed_packets),
+    ("fsb_oversize_packets", "Packets larger than the bounds allow for.", |it| it.oversize_packets),
+    ("fsb_bypassed_packets", "Packets let past a broken detour.", |it| it.bypassed_packets),
+    ("fsb_lost_packets", "Packets lost on the way to the relay.", |it| it.lost_packets),
+];
+
+/// In Prometheus's own text format, which every version scrapes and `promtool` checks.
+pub fn render(statuses: Vec<Status>, expected: Vec<Expected>) -> Result<String, fmt::Error> {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Reading { statuses, expected }));
+    let mut page = String::new();
+    prometheus_text::encode(&mut page, &registry).map(|()| page)
+}
+
+#[derive(Debug)]
+struct Reading {
+    statuses: Vec<Status>,
+    expected: Vec<Expected>,
+}
+
+type Label<'a> = (&'static str, &'a str);
+
+fn place<'a>(device: &'a str, direction: &'a str) -> [Label<'a>; 2] {
+    [("device", device), ("direction", direction)]
+}
+
+fn count(family: &mut MetricEncoder, labels: &impl EncodeLabelSet, value: u64) -> fmt::Result {
+    family.encode_family(labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
+}
+
+impl Collector for Reading {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        self.encode_attachments(&mut encoder)?;
+        self.encode_classes(&mut encoder)
+    }
+}
+
+impl Reading {
+    fn encode_attachments(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let repairs: BTreeMap<_, _> =
+            self.expected.iter().map(|it| (place(&it.device, it.direction), it.repairs)).collect();
+        let mut attached: BTreeMap<_, _> = repairs.keys().map(|&labels| (labels, false)).collect();
+        attached
+            .extend(self.statuses.iter().map(|it| (place(&it.device, it.direction), it.attached)));
+
+        let help = "1 while traffic is being scheduled, and 0 if it should be but is not.";
+        let mut family =
+            encoder.encode_descriptor("fsb_attached", help, None, MetricType::Gauge)?;
+        for (labels, &attached) in &attached {
+            family.encode_family(labels)?.encode_gauge(&u32::from(attached))?;
+        }
+        let help = "Times that the daemon mended a broken attachment.";
+        let mut family =
+            encoder.encode_descriptor("fsb_repairs", help, None, MetricType::Counter)?;
+        for (labels, &repairs) in &repairs {
+            count(&mut family, labels, repairs)?;
+        }
+        for (name, help, value) in ATTACHMENT_COUNTERS {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            for status in &self.statuses {
+                count(&mut family, &place(&status.device, status.direction), value(status))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removed classes too, since their packets drain and count after the change.
+    fn classes(&self) -> impl Iterator<Item = ([Label<'_>; 3], &ClassStatus)> {
+        self.statuses.iter().flat_map(|status| {
+            let [device, direction] = place(&status.device, status.direction);
+            let all = status.classes.iter().chain(&status.removed_classes);
+            all.map(move |class| ([device, direction, ("class", class.name.as_str())], class))
+        })
+    }
+
+    fn encode_classes(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        for (name, help, value) in CLASS_COUNTERS {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            for (labels, class) in self.classes() {
+                count(&mut family, &labels, value(class))?;
+            }
+        }
+        let (name, help) = ("fsb_dropped_packets", "Packets dropped, each once, by reason.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for (labels, class) in self.classes() {
+            for (reason, drops) in DropReason::ALL.into_iter().zip(class.counters.drops) {
+                count(&mut family, &(labels, [("reason", reason.name())]), drops)?;
+            }
+        }
+        for (name, help, value) in CLASS_GAUGES {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for (labels, class) in self.classes() {
+                if let Some(value) = value(class) {
+                    family.encode_family(&labels)?.encode_gauge(&value)?;
+                }
+            }
+        }
+        let (name, help) = ("fsb_queue_delay_seconds", "How long the packets sent had waited.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        for (labels, class) in self.classes() {
+            family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(
+                seconds(class.counters.total_delay),
+                class.sent_packets,
+                &doublings(&class.counters.delays),
+                None,
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// Each bucket's upper edge in seconds, and its own count.
+fn doublings(delays: &Histogram) -> Vec<(f64, u64)> {
+    let bucket = |(index, counts): (usize, &[u64])| {
+        let next = (index + 1) * BUCKETS_PER_DOUBLING;
+        let last = next >= delays.0.len();
+        let edge = if last { f64::INFINITY } else { seconds(Histogram::lower_edge(next)) };
+        (edge, counts.iter().sum())
+    };
+    delays.0.chunks(BUCKETS_PER_DOUBLING).enumerate().map(bucket).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use bytemuck::Zeroable;
+    use scheduler_common::Nanos;
+
+    #[test]
+    fn a_delay_is_counted_in_the_first_bucket_whose_edge_is_above_it() {
+        for delay in (0..50).flat_map(|bits| [(1 << bits) - 1, 1 << bits, 3 << bits]).map(Nanos) {
+            let mut delays = Histogram::zeroed();
+            delays.0[Histogram::bucket(delay)] = 1;
+            let buckets = doublings(&delays);
+            assert_eq!(
+                buckets.iter().position(|&(_, count)| count == 1),
+                buckets.iter().position(|&(edge, _)| seconds(delay) < edge),
+                "{delay:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! `GET /metrics`. Each scrape reads the kernel afresh, and takes no lock.
+
+mod exposition;
+mod http;
+
+use crate::attachment::Status;
+use crate::config::Metrics;
+use crate::kernel::netlink::Netlink;
+use anyhow::{Context, Result};
+use hyper::body::Bytes;
+use std::net::SocketAddr;
+use std::time::Duration;
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::{JoinHandle, spawn_blocking};
+
+/// The rest between two readings, which bounds the work that any number of clients can cause.
+const REST: Duration = Duration::from_millis(100);
+
+/// An attachment that the file asks for, whether or not there is one.
+#[derive(Clone, Debug)]
+pub struct Expected {
+    pub device: String,
+    pub direction: &'static str,
+    pub repairs: u64,
+}
+
+/// Where a request wants its page, or the reason that there is none.
+type Reply = oneshot::Sender<Result<Bytes, String>>;
+
+pub struct Exporter {
+    roster: watch::Sender<Vec<Expected>>,
+    requests: mpsc::Sender<Reply>,
+    server: Option<(SocketAddr, JoinHandle<()>)>,
+}
+
+impl Exporter {
+    /// It listens nowhere yet.
+    pub fn start() -> Self {
+        let (roster, expected) = watch::channel(Vec::new());
+        let (requests, waiting) = mpsc::channel(http::MAX_CONNECTIONS);
+        tokio::spawn(answer(waiting, expected));
+        Self { roster, requests, server: None }
+    }
+
+    pub fn expect(&self, roster: Vec<Expected>) {
+        self.roster.send_replace(roster);
+    }
+
+    /// Moves to the address in `wanted`. If that fails, it stays where it was.
+    pub async fn listen(&mut self, Metrics(wanted): Metrics) -> Result<()> {
+        let earlier = self.server.as_ref().map(|&(address, _)| address);
+        if wanted == earlier {
+            return Ok(());
+        }
+        // The old socket goes first, since the two may overlap, as 0.0.0.0 and 127.0.0.1 do.
+        if let Some((_, server)) = self.server.take() {
+            server.abort();
+            server.await.ok();
+        }
+        let bound = self.bind(wanted).await;
+        if bound.is_err()
+            && let Err(error) = self.bind(earlier).await
+        {
+            log::error!("{error:#}");
+        }
+        bound
+    }
+
+    async fn bind(&mut self, address: Option<SocketAddr>) -> Result<()> {
+        let Some(address) = address else { return Ok(()) };
+        let listener = TcpListener::bind(address).await.with_context(|| {
+            format!("cannot serve metrics on {address}; give `metrics:` a free address of this machine, or `off`")
+        })?;
+        log::info!("serving http://{}/metrics", listener.local_addr()?);
+        self.server = Some((address, tokio::spawn(http::serve(listener, self.requests.clone()))));
+        Ok(())
+    }
+}
+
+/// All the requests that are waiting share one reading, taken after each of them came.
+async fn answer(mut requests: mpsc::Receiver<Reply>, roster: watch::Receiver<Vec<Expected>>) {
+    let mut waiting = Vec::new();
+    while requests.recv_many(&mut waiting, usize::MAX).await != 0 {
+        let expected = roster.borrow().clone();
+        let page = spawn_blocking(|| read(expected)).await.unwrap_or_else(|end| Err(end.into()));
+        let page = page.map_err(|error| format!("{error:#}"));
+        for reply in waiting.drain(..) {
+            reply.send(page.clone()).ok();
+        }
+        drop(page);
+        tokio::time::sleep(REST).await;
+    }
+}
+
+fn read(expected: Vec<Expected>) -> Result<Bytes> {
+    let statuses = Status::readable(&mut Netlink::open()?)?;
+    Ok(exposition::render(statuses, expected)?.into())
+}

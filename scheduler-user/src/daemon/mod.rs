@@ -1,0 +1,153 @@
+//! The daemon: keeps the kernel in line with a file, and serves metrics.
+//!
+//! An event says only when to look. Each pass compares the whole file with the kernel, so a missed
+//! event or a restart needs no care of its own. Passes block, and so run beside the Tokio thread
+//! that waits for events, answers scrapes and prints the qdiscs' logs. Packets never depend on it.
+
+mod backoff;
+mod entry;
+mod journal;
+mod keeper;
+mod metrics;
+mod qdisc_log;
+mod vetting;
+
+use crate::config::ConfigFile;
+use crate::kernel::lock::Lock;
+use crate::kernel::netlink::Events;
+use crate::kernel::readable::Readable;
+use crate::kernel::{device, privileges};
+use anyhow::{Context, Result};
+use keeper::Keeper;
+use metrics::Exporter;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+use vetting::Occasion;
+
+/// Events come in bursts, and one pass serves all that came in this time.
+const SETTLE: Duration = Duration::from_millis(50);
+/// A relay that hangs causes no event.
+const RELAY_WATCH: Duration = Duration::from_millis(500);
+/// How long a pass that is under way may delay the exit. Cutting one short is safe, only untidy.
+const EXIT_GRACE: Duration = Duration::from_secs(3);
+
+pub fn run(path: &Path) -> Result<()> {
+    journal::start();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(async {
+        // Before anything slow, since a signal without a handler would end us.
+        let hangups = signal(SignalKind::hangup())?;
+        let mut terminations = signal(SignalKind::terminate())?;
+        let mut interrupts = signal(SignalKind::interrupt())?;
+        tokio::select! {
+            result = serve(path, hangups) => return result,
+            _ = terminations.recv() => {}
+            _ = interrupts.recv() => {}
+        }
+        tell_systemd(&[NotifyState::Stopping]);
+        log::info!("stopping; what is attached stays, and `fsb detach` removes it");
+        Ok(())
+    });
+    runtime.shutdown_timeout(EXIT_GRACE);
+    result
+}
+
+async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
+    let file = read(path.into(), Occasion::Start).await?;
+    privileges::check()?;
+    let _only_daemon = Lock::for_daemon(device::namespace_cookie()?)?.context(
+        "another fsb daemon runs in this network namespace; stop it, or have it reload its file",
+    )?;
+    allow_many_descriptors();
+    let events = Events::subscribe()?;
+    let news = Readable::watch(&events)?;
+    let mut exporter = Exporter::start();
+    exporter.listen(file.metrics).await?;
+
+    let mut keeper = pass(Keeper::new(file), &exporter).await?;
+    announce("ready", &keeper);
+    loop {
+        tokio::select! {
+            _ = hangups.recv() => {
+                keeper = reload(path, keeper, &mut exporter).await?;
+                continue;
+            }
+            woken = news.wait() => {
+                woken?;
+                sleep(SETTLE).await;
+                events.drain().context("cannot read netlink events")?;
+            }
+            () = pass_is_due(&keeper) => {}
+        }
+        keeper = pass(keeper, &exporter).await?;
+    }
+}
+
+async fn read(path: PathBuf, occasion: Occasion) -> Result<ConfigFile> {
+    spawn_blocking(move || vetting::read(&path, occasion)).await?
+}
+
+async fn pass(mut keeper: Keeper, exporter: &Exporter) -> Result<Keeper> {
+    exporter.expect(keeper.roster());
+    let keeper = spawn_blocking(move || {
+        keeper.pass();
+        keeper
+    })
+    .await?;
+    exporter.expect(keeper.roster());
+    Ok(keeper)
+}
+
+async fn pass_is_due(keeper: &Keeper) {
+    let due = keeper.next_pass();
+    let step = if keeper.has_relays() { RELAY_WATCH } else { Duration::MAX };
+    while Instant::now() < due && !keeper.sees_a_new_hang() {
+        sleep(due.saturating_duration_since(Instant::now()).min(step)).await;
+    }
+}
+
+async fn reload(path: &Path, mut keeper: Keeper, exporter: &mut Exporter) -> Result<Keeper> {
+    let mut reloading = vec![NotifyState::Reloading];
+    reloading.extend(NotifyState::monotonic_usec_now());
+    tell_systemd(&reloading);
+    let accepted = async {
+        let file = read(path.into(), Occasion::Reload).await?;
+        exporter.listen(file.metrics).await.map(|()| file)
+    };
+    match accepted.await {
+        Ok(file) => {
+            keeper.reload(file);
+            keeper = pass(keeper, exporter).await?;
+            announce("reloaded", &keeper);
+        }
+        Err(error) => {
+            let text = format!("reload refused, and the running settings stay: {error:#}");
+            log::error!("{text}");
+            tell_systemd(&[NotifyState::Ready, NotifyState::Status(&text)]);
+        }
+    }
+    Ok(keeper)
+}
+
+fn announce(what: &str, keeper: &Keeper) {
+    log::info!("{what}: {}", keeper.summary());
+    tell_systemd(&[NotifyState::Ready, NotifyState::Status("")]);
+}
+
+fn tell_systemd(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot reach the service manager through NOTIFY_SOCKET: {error}");
+    }
+}
+
+/// Each attachment takes up to four, so the usual soft limit would stop us at some 250.
+fn allow_many_descriptors() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit).ok();
+}

@@ -1,0 +1,36 @@
+//! Decides whether the daemon takes a file, before any of it is applied.
+
+use crate::attachment::preview::Preview;
+use crate::config::ConfigFile;
+use crate::kernel::netlink::Netlink;
+use crate::schedule::LinkFacts;
+use anyhow::Result;
+use std::path::Path;
+
+/// An absent link may turn out to be a tunnel, whose small packets allow shorter delays.
+const SMALL_LINK: LinkFacts = LinkFacts { mtu: 576, ethernet: false, speed: None, super_packet: 0 };
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    /// Refusing would leave every interface unscheduled, so one odd link is no reason to.
+    Start,
+    /// Refusing costs nothing, so the settings must suit every link that is there.
+    Reload,
+}
+
+pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
+    let file = ConfigFile::read(path)?;
+    let mut netlink = Netlink::open()?;
+    for ((device, direction), policy) in &file.policies {
+        let or_on = |facts, mistake| Preview::assuming(facts, policy, *direction).or(Err(mistake));
+        let verdict = match netlink.link_named(device)? {
+            Some(link) if occasion == Occasion::Reload => Preview::on(&link, policy, *direction),
+            Some(link) => Preview::on(&link, policy, *direction)
+                .or_else(|mistake| or_on(LinkFacts::default(), mistake)),
+            None => Preview::assuming(LinkFacts::default(), policy, *direction)
+                .or_else(|mistake| or_on(SMALL_LINK, mistake)),
+        };
+        verdict.map_err(|mistake| file.locate(device, *direction, &mistake))?;
+    }
+    Ok(file)
+}

@@ -1,0 +1,98 @@
+//! An interface, and what is on it already.
+
+use super::machine::has_tcx;
+use super::{Finding, Verdict};
+use crate::attachment::preview::why_no_qdisc;
+use crate::attachment::{Status, check_link};
+use crate::human;
+use crate::kernel::netlink::{Link, LinkType, Netlink, Qdisc};
+use crate::kernel::{device, privileges};
+use anyhow::Result;
+use scheduler_common::Rate;
+
+pub fn examine(netlink: &mut Netlink, link: &Link) -> Result<Vec<Finding>> {
+    if let Err(error) = check_link(link) {
+        let fix = "name an interface that carries your traffic as Ethernet or plain IP";
+        let finding = Finding::of_error(Verdict::Problem, &error);
+        return Ok(vec![Verdict::Problem.with(finding.text, fix)]);
+    }
+    let (name, qdiscs) = (&link.name, netlink.qdiscs(link.index)?);
+    let kind = if link.link_type == LinkType::Ethernet { "Ethernet" } else { "plain IP" };
+    let mut findings = vec![
+        Finding::ok(format!("{name} carries {kind}, with an MTU of {}", link.mtu)),
+        carrier(link),
+        speed(link),
+        root_qdisc(link, &qdiscs),
+    ];
+    findings.extend(ingress_qdisc(link, &qdiscs));
+    if privileges::check().is_ok() {
+        match Status::all(netlink, Some(link.index)) {
+            Ok(all) => findings.extend(all.iter().map(attachment)),
+            Err(error) => findings
+                .push(Verdict::Warning.with(format!("{error:#}"), format!("fsb detach {name}"))),
+        }
+    }
+    Ok(findings)
+}
+
+fn carrier(Link { name, up, carrier, .. }: &Link) -> Finding {
+    match (up, carrier) {
+        (true, true) => Finding::ok(format!("{name} is up")),
+        (true, false) => Verdict::Warning.with(
+            format!("{name} has no carrier, so there is nothing to schedule yet"),
+            "check its cable or its peer",
+        ),
+        (false, _) => Verdict::Warning.with(
+            format!("{name} is down, so there is nothing to schedule yet"),
+            format!("ip link set {name} up"),
+        ),
+    }
+}
+
+fn speed(Link { name, .. }: &Link) -> Finding {
+    match device::speed(name) {
+        Some(speed) => Finding::ok(format!(
+            "{name} reports {}; if the path beyond is slower, give a rate a little below that path's",
+            human::rate(Rate(speed))
+        )),
+        None => Verdict::Warning.with(
+            format!("{name} reports no speed, so without a rate there is no delay bound"),
+            "give a rate a little below the link's",
+        ),
+    }
+}
+
+fn root_qdisc(Link { name, qdisc, .. }: &Link, qdiscs: &[Qdisc]) -> Finding {
+    match qdiscs.iter().find(|qdisc| qdisc.is_configured()).map(|qdisc| &qdisc.kind) {
+        None => Finding::ok(format!("{name} has its default qdisc, {qdisc}")),
+        Some(kind) if kind.starts_with("fsb_") => Finding::ok(format!("{name} has fsb's qdisc")),
+        Some(kind) => Verdict::Warning.with(
+            format!("{name} has a {kind} qdisc that someone configured"),
+            "turn off whatever sets it; `fsb attach --replace` and the daemon destroy it",
+        ),
+    }
+}
+
+fn ingress_qdisc(Link { name, .. }: &Link, qdiscs: &[Qdisc]) -> Option<Finding> {
+    let in_the_way = qdiscs.iter().any(|qdisc| qdisc.holds_filters() && qdisc.kind != "clsact")
+        && why_no_qdisc().is_some()
+        && !has_tcx(&rustix::system::uname().release().to_string_lossy());
+    in_the_way.then(|| {
+        Verdict::Problem.with(
+            format!(
+                "{name} has an `ingress` qdisc, beside which this kernel allows no egress filter"
+            ),
+            "move its filters to a `clsact` qdisc",
+        )
+    })
+}
+
+fn attachment(Status { device, direction, backend, state, .. }: &Status) -> Finding {
+    match state.problem() {
+        None => Finding::ok(format!("{device} {direction} is scheduled by the {backend} back end")),
+        Some(problem) => Verdict::Warning.with(
+            format!("{device} {direction}: {problem}"),
+            "attach again, or let the daemon do so",
+        ),
+    }
+}

@@ -1,0 +1,93 @@
+//! Lays the attachments out under a fixed header, above the key hints.
+
+use super::columns::Columns;
+use super::recent::Recent;
+use crate::attachment::Status;
+use crate::human;
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Layout};
+use ratatui::style::Stylize;
+use ratatui::text::Line;
+use ratatui::widgets::Paragraph;
+use scheduler_common::Rate;
+use std::time::Duration;
+
+const KEYS: [(&str, &str); 3] = [("q", "quit"), ("p", "pause"), ("↑↓", "scroll")];
+
+pub struct Screen {
+    pub attachments: Vec<Recent>,
+    pub paused: bool,
+    interval: Duration,
+    first_line: usize,
+    /// The lines that were last in view.
+    page: usize,
+}
+
+impl Screen {
+    pub fn new(attachments: Vec<Recent>, interval: Duration) -> Self {
+        Self { attachments, paused: false, interval, first_line: 0, page: 0 }
+    }
+
+    pub fn scroll_lines(&mut self, lines: isize) {
+        self.first_line = self.first_line.saturating_add_signed(lines);
+    }
+
+    pub fn scroll_pages(&mut self, pages: isize) {
+        self.scroll_lines(pages * self.page.cast_signed());
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame) {
+        let parts = [Constraint::Length(1), Constraint::Fill(1), Constraint::Length(1)];
+        let [head, body, foot] = Layout::vertical(parts).areas(frame.area());
+        let classes = self.attachments.iter().flat_map(|it| &it.status.classes);
+        let columns = Columns::fitting(body.width.into(), classes);
+        let mut lines = self.lines(&columns);
+        self.page = body.height.into();
+        self.first_line = self.first_line.min(lines.len().saturating_sub(self.page));
+        let more = lines.len() > self.first_line + self.page;
+
+        frame.render_widget(columns.header(), head);
+        frame.render_widget(Paragraph::new(lines.split_off(self.first_line)), body);
+        frame.render_widget(self.hints(more), foot);
+    }
+
+    fn lines(&self, columns: &Columns) -> Vec<Line<'static>> {
+        let mut lines = Vec::new();
+        for Recent { status, activity } in &self.attachments {
+            lines.extend((!lines.is_empty()).then(Line::default));
+            lines.push(title(status, Rate(activity.iter().map(|it| it.rate.0).sum())));
+            lines.extend(status.state.problem().map(|problem| Line::from(problem).red()));
+            let classes = status.classes.iter().zip(activity);
+            lines.extend(classes.map(|(class, activity)| columns.row(class, activity)));
+        }
+        if lines.is_empty() {
+            lines.push("Nothing is attached; `fsb attach IFACE` starts scheduling.".into());
+        }
+        lines
+    }
+
+    fn hints(&self, more: bool) -> Line<'static> {
+        let keys = KEYS.map(|(key, what)| [key.bold().cyan(), format!(" {what}  ").into()]);
+        let mut line: Line = keys.into_iter().flatten().collect();
+        line.extend(more.then(|| "more below  ".bold()));
+        line.push_span(if self.paused {
+            "paused".bold().yellow()
+        } else {
+            format!("every {}", humantime::format_duration(self.interval)).dim()
+        });
+        line
+    }
+}
+
+fn title(status: &Status, sending: Rate) -> Line<'static> {
+    let name = format!("{} {}", human::printable(&status.device), status.direction);
+    let limit = status
+        .rate_bits_per_second
+        .map_or(", unshaped".into(), |bits| format!(" of {}", human::rate(Rate(bits))));
+    let Status { discipline, m, flows, backend, .. } = status;
+    Line::from_iter([
+        name.bold().cyan(),
+        format!("  {}{limit}  ", human::rate(sending)).into(),
+        format!("{discipline}, m = {m}, flows {flows}, {backend} back end").dim(),
+    ])
+}
