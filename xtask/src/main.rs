@@ -7,6 +7,8 @@ mod demo;
 mod ebpf;
 mod figures;
 mod lab;
+mod package;
+mod prometheus;
 mod shell;
 mod test;
 mod vm;
@@ -27,6 +29,8 @@ enum Task {
     BuildEbpf,
     /// Redraw the figures in docs/figures
     Figures,
+    /// Build the Debian package, in target/debian
+    Package,
     /// Run a command as root in a virtual machine with a stock Debian kernel
     Vm(vm::Args),
 }
@@ -45,6 +49,7 @@ fn run() -> anyhow::Result<()> {
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf => ebpf::build(),
         Task::Figures => figures::draw(),
+        Task::Package => package::run(),
         Task::Vm(args) => vm::run(&args),
     }
 }

@@ -3,15 +3,16 @@
 use crate::cargo::{self, cargo};
 use crate::shell::{Run, as_root, step};
 use crate::vm::{Clock, Guest};
-use crate::{apt, ebpf};
+use crate::{apt, ebpf, package, prometheus};
 use anyhow::{Result, bail};
 use clap::ValueEnum;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// What the end-to-end tests run, besides fsb.
-const TOOLS: [&str; 4] = ["iproute2", "ethtool", "strace", "util-linux"];
+const TOOLS: [&str; 7] =
+    ["iproute2", "ethtool", "strace", "util-linux", "tmux", "systemd", "man-db"];
 const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
 
 #[derive(clap::Args)]
@@ -58,11 +59,16 @@ pub fn run(args: &Args) -> Result<()> {
     }
     apt::ensure(&TOOLS)?;
     let (fsb, suite) = (cargo::fsb()?, cargo::build("--test=e2e", "e2e")?);
+    let inputs = [
+        ("FSB_PACKAGE", package::build(&fsb)?),
+        ("PROMETHEUS_BIN", prometheus::get()?),
+        ("FSB", fsb),
+    ];
     let places = Place::value_variants()
         .iter()
         .filter(|place| args.on.is_empty() || args.on.contains(place));
     let jobs = places
-        .map(|&place| Job::new(place, &fsb, &suite, &args.filters))
+        .map(|&place| Job::new(place, &inputs, &suite, &args.filters))
         .collect::<Result<Vec<_>>>()?;
 
     // The host's tests run in real time, so they go after the guests have stopped loading it.
@@ -116,9 +122,15 @@ struct Job {
 }
 
 impl Job {
-    fn new(place: Place, fsb: &Path, suite: &Path, filters: &[String]) -> Result<Self> {
+    fn new(
+        place: Place,
+        inputs: &[(&str, PathBuf)],
+        suite: &Path,
+        filters: &[String],
+    ) -> Result<Self> {
         let (backend, elsewhere) = place.plan();
-        let mut command = vec![format!("FSB={}", fsb.display()), format!("FSB_BACKEND={backend}")];
+        let mut command = vec![format!("FSB_BACKEND={backend}")];
+        command.extend(inputs.iter().map(|(name, path)| format!("{name}={}", path.display())));
         command.extend(
             [&suite.to_string_lossy(), "--test-threads=1", "--color=never", "--nocapture"]
                 .map(String::from),
