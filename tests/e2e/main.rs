@@ -7,10 +7,15 @@
 mod changes;
 mod classes;
 mod commands;
+mod daemon;
+mod diagnosis;
 mod failures;
 mod guarantee;
+mod metrics;
 mod neighbours;
 mod offloads;
 mod order;
+mod package;
 mod qdisc;
 mod relay;
+mod top;

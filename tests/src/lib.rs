@@ -3,12 +3,15 @@
 //! It panics when it cannot do what it is asked, as a test should. It needs root, and the variables
 //! `FSB` (the binary) and `FSB_BACKEND` (`qdisc` or `relay`), which `cargo xtask` sets.
 
+pub mod daemon;
 pub mod frames;
 mod fsb;
 mod host;
+pub mod http;
 pub mod kernel;
 mod network;
 pub mod steps;
+pub mod system;
 pub mod traffic;
 pub mod wire;
 
