@@ -179,6 +179,7 @@ fn a_restarted_daemon_adopts_the_queue_the_counters_and_what_was_set() {
 
 #[test]
 fn a_newer_binary_replaces_the_programs_and_keeps_their_settings() {
+    // Any changed byte of the embedded object makes it another build.
     let (old, new) = (b"the qdisc started", b"THE QDISC STARTED");
     let mut bytes = std::fs::read(binary()).unwrap();
     let at = bytes.windows(old.len()).position(|window| window == old).unwrap();
@@ -201,7 +202,7 @@ fn a_newer_binary_replaces_the_programs_and_keeps_their_settings() {
     assert_eq!(a.devices().len(), helpers.len());
     assert_ne!(a.devices(), helpers);
     if !is_relay() {
-        daemon.await_log("v0 egress: THE QDISC STARTED", 1);
+        daemon.await_log("v0 egress: the qdisc started", 1);
     }
 }
 

@@ -67,9 +67,21 @@ mod guest {
     #[test]
     fn the_service_works_in_its_sandbox_and_a_restart_loses_nothing() {
         let pair = Pair::new();
-        let system = System::boot(&pair.a, &["/lib/systemd/systemd", "--unit=sysinit.target"]);
+        let system = System::boot(
+            &pair.a,
+            &[
+                "/lib/systemd/systemd",
+                "--unit=sysinit.target",
+                "--show-status=no",
+                "--log-level=err",
+            ],
+        );
         let run = |script: &str| {
-            system.shell(&format!("({script}) || (journalctl --no-pager -n 40; false)")).ok()
+            system
+                .shell(&format!(
+                    "export DPKG_MAINTSCRIPT_PACKAGE=fsb; ({script}) || (journalctl -u fsb; false)"
+                ))
+                .ok()
         };
         wait_for("systemd answers", PATIENCE, || {
             system.shell("test -S /run/systemd/private").code == Some(0)
