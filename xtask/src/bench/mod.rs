@@ -34,6 +34,10 @@ enum Benchmark {
     Relay,
     /// The engine's nanoseconds a packet on this machine
     Engine,
+    /// The daemon's memory and processor time with up to 100 relays, on this machine
+    Daemon,
+    /// The same with up to 100 qdiscs
+    DaemonQdisc,
     /// The slotted simulator's speed and memory
     Simulator,
 }
@@ -48,6 +52,8 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Latency => latency(guest, &args.only),
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),
+        Benchmark::Daemon => lab::run(host, &["daemon"]),
+        Benchmark::DaemonQdisc => lab::run(guest, &["daemon"]),
         Benchmark::Simulator => simulator::run(&crate::cargo::fsb()?),
     })
 }

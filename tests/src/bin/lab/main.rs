@@ -14,6 +14,7 @@ enum Command {
     Latency(bench::latency::Args),
     Relay,
     Engine,
+    Daemon,
 }
 
 fn main() {
@@ -23,6 +24,7 @@ fn main() {
         Command::Cost => bench::cost::run(),
         Command::Latency(args) => bench::latency::run(&args),
         Command::Relay => bench::relay::run(),
+        Command::Daemon => bench::daemon::run(),
         Command::Engine => bench::engine::run(),
     }
 }
