@@ -16,6 +16,7 @@ enum Command {
     Relay,
     Engine,
     Soak(soak::Args),
+    Daemon,
 }
 
 fn main() {
@@ -25,6 +26,7 @@ fn main() {
         Command::Cost => bench::cost::run(),
         Command::Latency(args) => bench::latency::run(&args),
         Command::Relay => bench::relay::run(),
+        Command::Daemon => bench::daemon::run(),
         Command::Engine => bench::engine::run(),
         Command::Soak(args) => soak::run(&args),
     }
