@@ -59,6 +59,8 @@ impl RuleSet {
 #[repr(C)]
 pub struct MaskedField {
     used: u64,
+    /// All digits' sets for zero, which most marks, priorities and many words of IPv6 addresses are.
+    zero: RuleSet,
     digits: [[RuleSet; 1 << DIGIT_BITS]; DIGITS],
 }
 
@@ -69,6 +71,7 @@ impl MaskedField {
         if self.used == 0 {
             return;
         }
+        self.zero = RuleSet::of(patterns.len(), |rule| patterns[rule].0 == 0);
         for (place, table) in self.digits.iter_mut().enumerate() {
             for (digit, set) in table.iter_mut().enumerate() {
                 *set = RuleSet::of(patterns.len(), |rule| {
@@ -87,10 +90,14 @@ impl MaskedField {
     #[inline(always)]
     fn narrow(&self, value: u32, set: &mut RuleSet) {
         let this = nearby_shared(self);
-        if this.used != 0 {
-            for (place, table) in this.digits.iter().enumerate() {
-                set.keep(&table[Self::digit(value, place)]);
-            }
+        if this.used == 0 {
+            return;
+        }
+        if value == 0 {
+            return set.keep(&this.zero);
+        }
+        for (place, table) in this.digits.iter().enumerate() {
+            set.keep(&table[Self::digit(value, place)]);
         }
     }
 }

@@ -22,6 +22,9 @@ use table::{Flow, FlowId, Table};
 
 /// A flow is light while it sends less than its share divided by this.
 const LIGHT_FRACTION: u64 = 2;
+/// Above the default class a flow is measured as if it shared with no more than this many, or a
+/// storm of other flows would make a call heavy.
+const MOST_SHARERS_ABOVE_DEFAULT: u64 = 16;
 /// How long a flow that stops being heavy is still taken for one, beyond its burst allowance.
 const HEAVY_MEMORY: Nanos = Nanos::from_millis(100);
 /// A flow that owes no more than this many full packets is never dropped for it: TCP needs as many.
@@ -137,7 +140,10 @@ impl Flows {
     ) {
         let flow = self.table.flow(self.latest.flow);
         self.latest.total_weight = self.shares.weight_with(flow, placement.weight);
-        let sharers = placement.weight.divide(self.latest.total_weight);
+        let mut sharers = placement.weight.divide(self.latest.total_weight);
+        if placement.weight == Weight::HIGH {
+            sharers = sharers.min(MOST_SHARERS_ABOVE_DEFAULT);
+        }
         self.latest.light = is_light(settings, flow, sharers, offer.charge, now);
         self.latest.floor = lowest_queued(settings, queue, flow);
         if self.crowded_by_risen {
@@ -206,14 +212,16 @@ impl Flows {
         let flow = self.table.flow(self.latest.flow);
         let debt = placement.weight.times(surplus(flow.paid_at, self.shares.clock));
         let owes = debt > SPARED_PACKETS * u64::from(settings.max_charge.0) * TOKENS;
-        if self.latest.beyond_last && (owes || u64::from(flow.queued) > SPARED_PACKETS) {
+        let heavy_and_owes = owes && !self.latest.light;
+        if self.latest.beyond_last && (heavy_and_owes || u64::from(flow.queued) > SPARED_PACKETS) {
             return Err(DropReason::OverShare);
         }
-        let over_target = owes && self.latest.wait > settings.standing_limit;
+        let over_target = heavy_and_owes && self.latest.wait > settings.standing_limit;
         if flow.early_drop.should_drop(over_target, now) {
             return Err(DropReason::Early);
         }
-        placement.flow = FlowTag::new(self.latest.flow, true);
+        // A light flow's debt stops growing, since no drop would ever bring it down.
+        placement.flow = FlowTag::new(self.latest.flow, heavy_and_owes || !owes);
         Ok(())
     }
 
