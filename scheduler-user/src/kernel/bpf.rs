@@ -159,6 +159,12 @@ pub fn load_program(name: &str, role: Role, code: &[bpf_insn], license: &CStr) -
     })
 }
 
+pub fn program_with_id(id: u32) -> io::Result<OwnedFd> {
+    open(bpf_cmd::BPF_PROG_GET_FD_BY_ID, |attributes| {
+        attributes.__bindgen_anon_6.__bindgen_anon_1.prog_id = id;
+    })
+}
+
 pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
     // SAFETY: plain integers; zero asks for none of the optional arrays.
     let mut info: bpf_prog_info = unsafe { std::mem::zeroed() };
@@ -210,9 +216,7 @@ impl Tcx {
     }
 
     pub fn detach(self, program_id: u32) -> io::Result<()> {
-        let program = open(bpf_cmd::BPF_PROG_GET_FD_BY_ID, |attributes| {
-            attributes.__bindgen_anon_6.__bindgen_anon_1.prog_id = program_id;
-        })?;
+        let program = program_with_id(program_id)?;
         self.change(bpf_cmd::BPF_PROG_DETACH, std::os::fd::AsFd::as_fd(&program), 0)
     }
 

@@ -8,6 +8,7 @@ pub use relay::RelayHooks;
 
 use scheduler_common::layout::Backend;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::LazyLock;
 
 static QDISC: &[u8] = aya::include_bytes_aligned!("../../../bpf/qdisc.o");
 static RELAY: &[u8] = aya::include_bytes_aligned!("../../../bpf/relay.o");
@@ -15,8 +16,9 @@ static RELAY: &[u8] = aya::include_bytes_aligned!("../../../bpf/relay.o");
 /// Tells this binary's programs from those of another. The relay's engine is part of the binary,
 /// but is built from the same source as the qdisc, so that object stands for it.
 pub fn build(backend: Backend) -> u64 {
-    let hooks = if backend == Backend::RELAY { RELAY } else { &[] };
-    stable_hash(QDISC.iter().chain(hooks))
+    static OF_QDISC: LazyLock<u64> = LazyLock::new(|| stable_hash(QDISC.iter()));
+    static OF_RELAY: LazyLock<u64> = LazyLock::new(|| stable_hash(QDISC.iter().chain(RELAY)));
+    if backend == Backend::RELAY { *OF_RELAY } else { *OF_QDISC }
 }
 
 /// FNV-1a, which unlike the standard hasher is the same in every release of Rust.
@@ -35,6 +37,10 @@ pub struct Program {
 impl Program {
     fn new(fd: OwnedFd) -> std::io::Result<Self> {
         Ok(Self { id: super::bpf::program_id(fd.as_fd())?, fd })
+    }
+
+    fn with_id(id: u32) -> std::io::Result<Self> {
+        Ok(Self { fd: super::bpf::program_with_id(id)?, id })
     }
 }
 
