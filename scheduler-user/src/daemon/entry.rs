@@ -134,8 +134,8 @@ impl Entry {
     /// this entry.
     pub fn mend(&mut self, manager: &mut Manager, link: Option<&Link>) {
         let Some(link) = link else {
-            self.hold(None).ok();
-            (self.link, self.condition) = (None, Condition::NoLink);
+            self.take_over_settings(None);
+            (self.held, self.link, self.condition) = (None, None, Condition::NoLink);
             return self.complain(Level::Info, "no such interface; waiting for it".into());
         };
         // What went wrong on the link as it was says little about the link as it is.
@@ -156,8 +156,11 @@ impl Entry {
 
     fn try_mend(&mut self, manager: &mut Manager, link: &Link) -> Result<()> {
         let was_attached = self.attachment().is_some_and(|it| it.device() == link.index);
-        self.hold(manager.find(link.index, self.direction))?;
-        let Some(need) = self.need(manager, link, was_attached)? else {
+        let found = manager.find(link.index, self.direction);
+        let record = found.and_then(|it| it.record().ok());
+        self.take_over_settings(record.as_ref());
+        self.hold(found)?;
+        let Some(need) = self.need(manager, link, record, was_attached)? else {
             (self.condition, self.complaint, self.overrule) = (Condition::InOrder, None, false);
             return self.mention_qdisc_behind_relay(manager, link);
         };
@@ -203,15 +206,18 @@ impl Entry {
         Ok(())
     }
 
-    /// Takes over what `fsb set` changed, and lets go of an attachment that is not `found`.
-    fn hold(&mut self, found: Option<&Attachment>) -> Result<()> {
-        let ours = |it: &Attachment| {
-            it.record().ok().filter(|record| record.managed == Some(self.fingerprint))
-        };
-        let record = found.and_then(ours).or_else(|| ours(self.attachment()?));
+    /// Takes over what `fsb set` changed: from `found`, or else from the attachment that has gone.
+    fn take_over_settings(&mut self, found: Option<&Record>) {
+        let ours = |record: &Record| record.managed == Some(self.fingerprint);
+        let record = found.cloned().filter(ours);
+        let record = record.or_else(|| self.attachment()?.record().ok().filter(ours));
         if let Some(record) = record.filter(|_| !self.overrule) {
             self.policy = record.policy;
         }
+    }
+
+    /// Lets go of an attachment that is not `found`.
+    fn hold(&mut self, found: Option<&Attachment>) -> Result<()> {
         if self.attachment().map(Attachment::id) == found.map(Attachment::id) {
             return Ok(());
         }
@@ -223,7 +229,13 @@ impl Entry {
         Ok(())
     }
 
-    fn need(&self, manager: &mut Manager, link: &Link, was_attached: bool) -> Result<Option<Need>> {
+    fn need(
+        &self,
+        manager: &mut Manager,
+        link: &Link,
+        record: Option<Record>,
+        was_attached: bool,
+    ) -> Result<Option<Need>> {
         let Some(it) = self.attachment() else {
             return Ok(Some(if was_attached {
                 Need::Repair("it was detached, though the file lists it")
@@ -231,7 +243,7 @@ impl Entry {
                 Need::Routine("attached")
             }));
         };
-        let Some(record) = it.record().ok().filter(|_| it.is_this_build()) else {
+        let Some(record) = record.filter(|_| it.is_this_build()) else {
             return Ok(Some(Need::Routine("replaced the programs of another release")));
         };
         if let Some(problem) = it.state(&mut manager.netlink)?.problem() {

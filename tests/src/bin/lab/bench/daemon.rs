@@ -30,6 +30,13 @@ fn megabytes(daemon: &Daemon, field: &str) -> f64 {
     line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<f64>().unwrap() * 1024.0 / 1e6
 }
 
+/// By those that have ended, such as the loaders of the relay's hooks.
+fn used_by_children(daemon: &Daemon) -> Duration {
+    const TICK: Duration = millis(10);
+    let line = std::fs::read_to_string(format!("/proc/{}/stat", daemon.pid())).unwrap();
+    line.split(' ').skip(15).take(2).map(|ticks| TICK * ticks.parse().unwrap()).sum()
+}
+
 /// The last of the `count` links appears once the daemon runs.
 fn measure(count: usize) -> Costs {
     let host = Host::new();
@@ -50,7 +57,7 @@ fn measure(count: usize) -> Costs {
     }
     let new_link = made.elapsed();
     settle();
-    let start = used();
+    let start = used() + used_by_children(&daemon);
 
     let each = |work: &dyn Fn(u32)| {
         let before = used();
