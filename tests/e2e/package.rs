@@ -41,9 +41,8 @@ mod host {
         run("systemd-analyze security --offline=true --threshold=35 fsb.service");
         assert!(run("fsb check /etc/fsb/fsb.yaml").contains("is valid"));
 
-        assert!(
-            run("man fsb").contains("fsb-daemon(1)") && run("man fsb-attach").contains("--rate")
-        );
+        assert!(run("zcat /usr/share/man/man1/fsb.1.gz").contains(r"fsb\-daemon(1)"));
+        assert!(run("zcat /usr/share/man/man1/fsb-attach.1.gz").contains(r"\-\-rate"));
         let offered = run("bash -c '. /usr/share/bash-completion/completions/fsb; \
             COMP_WORDS=(fsb \"\") COMP_CWORD=1; _fsb fsb \"\" fsb; echo ${COMPREPLY[@]}'");
         assert!(offered.contains("doctor") && !offered.contains("relay"), "{offered}");

@@ -76,12 +76,7 @@ fn lay_out(fsb: &Path, root: &Path) -> Result<()> {
     for (file, folder) in FILES {
         place(&Path::new("packaging").join(file), folder)?;
     }
-    for page in fs::read_dir("docs")? {
-        let page = page?.path();
-        if page.is_file() {
-            place(&page, DOCS)?;
-        }
-    }
+    tool("cp").args(["--recursive", "docs/."]).arg(root.join(DOCS)).run()?;
     tool(fsb).arg("manuals").arg(root.join("usr/share")).run()?;
     tool("gzip").args(["-9", "--no-name", "--recursive"]).arg(root.join("usr/share/man")).run()
 }

@@ -11,8 +11,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// What the end-to-end tests run, besides fsb.
-const TOOLS: [&str; 7] =
-    ["iproute2", "ethtool", "strace", "util-linux", "tmux", "systemd", "man-db"];
+const TOOLS: [&str; 6] = ["iproute2", "ethtool", "strace", "util-linux", "tmux", "systemd"];
 const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
 
 #[derive(clap::Args)]
