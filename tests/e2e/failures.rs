@@ -44,6 +44,22 @@ fn what_a_deleted_link_leaves_is_cleared_and_look_alikes_are_spared() {
     baseline.assert_nothing_left();
 }
 
+#[test]
+fn a_link_that_moves_to_another_namespace_keeps_working_and_can_be_cleared() {
+    let (Pair { a, b }, baseline) = (Pair::new(), Baseline::now());
+    a.attach("v0 --rate 10mbit");
+    let moved = Pair { a: lab::Host::new(), b };
+    a.run(&format!("ip link set v0 netns {}", moved.a.name));
+    moved.a.run("ip link set v0 up");
+    wait_for("the relay ends", seconds(5), || a.processes().is_empty());
+    moved.assert_connected();
+
+    a.fsb("detach lo").ok();
+    moved.a.fsb("detach v0").ok();
+    assert_eq!(a.devices(), [""; 0]);
+    baseline.assert_nothing_left();
+}
+
 mod host {
     use super::*;
 

@@ -110,3 +110,13 @@ fn it_empties_its_queue_when_the_link_goes_down_and_can_be_detached_while_hung()
     a.fsb("detach v0").ok();
     assert_eq!((a.processes(), a.devices()), (vec![], vec!["v0".into()]));
 }
+
+#[test]
+fn it_steps_aside_when_its_tap_is_taken_down() {
+    let pair = Pair::new();
+    pair.a.attach("v0 --rate 10mbit");
+    let tap = pair.a.devices().into_iter().find(|name| name.ends_with('t')).unwrap();
+    pair.a.run(&format!("ip link set {tap} down"));
+    wait_for("the relay has ended", seconds(5), || pair.a.processes().is_empty());
+    assert_eq!((light_flow(&pair, 100).lost(), &*pair.a.status().state), (0, "relay_dead"));
+}

@@ -20,9 +20,16 @@ use bytemuck::Zeroable;
 /// Room for the settings as the user gave them.
 pub const RECORD_BYTES: usize = 96 * 1024;
 
-/// The longest that a datapath sleeps with packets queued. It bounds how long a new rate goes
+/// The longest that a datapath sleeps with packets queued, 4.2 ms. It bounds how long a new rate goes
 /// unnoticed while a packet waits on the old one.
-pub const MAX_SLEEP: Nanos = Nanos::from_millis(5);
+const MAX_SLEEP: u64 = 1 << 22;
+
+/// When to look at the queue again, if its next packet may leave at `due`. Early wakings fall on
+/// a grid, so that a flood of arrivals does not move the timer each time.
+#[inline(always)]
+pub fn wake_time(due: Nanos, now: Nanos) -> Nanos {
+    if due.0 <= now.0 + MAX_SLEEP { due } else { Nanos((now.0 | (MAX_SLEEP - 1)) + 1) }
+}
 
 /// One version of the settings.
 #[derive(Zeroable)]

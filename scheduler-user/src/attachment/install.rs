@@ -65,7 +65,7 @@ impl Attachment {
             detour.target.id()
         };
         let rejoin = Hook { device: ifb, ingress: false };
-        if rejoin.is_empty()? {
+        if rejoin.is_empty(netlink)? {
             rejoin.attach(netlink, &object.load_hook("fsb_rejoin")?, Order::First)?;
         }
         let splitter = helpers::add_splitter(netlink, self.id(), ifb)

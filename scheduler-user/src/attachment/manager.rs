@@ -2,6 +2,7 @@
 
 use super::{Attachment, Record, State, helpers};
 use crate::config::{BackendChoice, Mistake, Policy};
+use crate::kernel::hook::Hook;
 use crate::kernel::lock::Lock;
 use crate::kernel::netlink::{Link, LinkType, Netlink};
 use crate::kernel::shared_map::SharedMap;
@@ -242,6 +243,13 @@ impl Manager {
 
     /// Returns the ids of the attachments removed, which are none if nothing was attached.
     pub fn detach(&mut self, device: u32, direction: Direction) -> Result<Vec<u32>> {
+        // An interface that came from another namespace has lost its qdisc there, but not our hook.
+        let hook = Hook { device, ingress: direction == Direction::INGRESS };
+        for map in SharedMap::all()?.iter().filter(|map| {
+            map.header().listed.get() == 0 || map.header().identity.namespace != self.namespace
+        }) {
+            hook.detach_tcx(map.header().hook_program.id())?;
+        }
         self.remove_where(|it| it.is_on(device, direction))
     }
 }

@@ -67,9 +67,9 @@ impl Hook {
         added
     }
 
-    /// For a device of ours, on a kernel with tcx.
-    pub fn is_empty(self) -> Result<bool> {
-        Ok(self.tcx().programs()?.is_none_or(|programs| programs.is_empty()))
+    pub fn is_empty(self, netlink: &mut Netlink) -> Result<bool> {
+        let no_programs = self.tcx().programs()?.is_none_or(|programs| programs.is_empty());
+        Ok(no_programs && netlink.filters(self.device, self.ingress)?.is_empty())
     }
 
     pub fn has(self, netlink: &mut Netlink, program: u32) -> Result<bool> {
@@ -78,10 +78,8 @@ impl Hook {
 
     /// Does nothing if the program is not there.
     pub fn detach(self, netlink: &mut Netlink, program: u32) -> Result<()> {
-        if self.tcx_has(program)? {
-            return allow_gone(
-                self.tcx().detach(program).context("cannot detach from the tcx hook"),
-            );
+        if self.detach_tcx(program)? {
+            return Ok(());
         }
         let Some(filter) = self.filter(netlink, program)? else { return Ok(()) };
         // A priority is listed once for itself and once for each of its filters.
@@ -91,6 +89,15 @@ impl Hook {
         } else {
             netlink.delete_filter(self.device, self.ingress, filter.priority)
         })
+    }
+
+    /// As [`Self::detach`], for the one kind of hook that a device keeps when it changes namespace.
+    pub fn detach_tcx(self, program: u32) -> Result<bool> {
+        let there = self.tcx_has(program)?;
+        if there {
+            allow_gone(self.tcx().detach(program).context("cannot detach from the tcx hook"))?;
+        }
+        Ok(there)
     }
 
     fn tcx_has(self, program: u32) -> Result<bool> {

@@ -5,6 +5,7 @@
 
 mod frames;
 
+use crate::kernel::hook::Hook;
 use crate::kernel::netlink::{Events, Netlink};
 use crate::kernel::shared_map::SharedMap;
 use anyhow::{Result, ensure};
@@ -14,7 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 use scheduler_common::classify::{LinkLayer, classify};
-use scheduler_common::layout::{MAX_SLEEP, Shared};
+use scheduler_common::layout::{Shared, Word, wake_time};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
 use std::io::{Read, Write};
 use std::num::NonZero;
@@ -61,17 +62,32 @@ fn serve(attachment: u32, starter: &mut std::fs::File) -> Result<()> {
     let mut relay = Relay::new(view.datapath(), stdin.as_fd());
     writeln!(starter, "{READY}")?;
     starter.read_exact(&mut [0])?;
+    let ended = run_while_connected(&mut relay, &events, &mut netlink);
+    relay.shared.header.live.set(0);
+    ended
+}
+
+/// Returns when the interface is gone, or when packets can no longer get here and back. The relay
+/// then ends, since while it answers the hook keeps sending it packets.
+fn run_while_connected(relay: &mut Relay, events: &Events, netlink: &mut Netlink) -> Result<()> {
+    let tap = relay.tap;
     loop {
         let busy = relay.receive()?;
         let sleep = relay.send();
         let sleep = if busy { Nanos::ZERO } else { sleep };
-        let mut sources = [PollFd::new(&stdin, PollFlags::IN), PollFd::new(&events, PollFlags::IN)];
+        let mut sources = [PollFd::new(&tap, PollFlags::IN), PollFd::new(events, PollFlags::IN)];
         match poll(&mut sources, Some(&Timespec { tv_sec: 0, tv_nsec: sleep.0 as _ })) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         if !sources[1].revents().is_empty() {
             events.drain()?;
+            let way_back = Hook { device: relay.shared.header.detour.target.id(), ingress: true };
+            if !netlink.link(way_back.device)?.is_some_and(|tap| tap.up)
+                || way_back.is_empty(netlink)?
+            {
+                return Ok(());
+            }
             match netlink.link(relay.shared.header.identity.device)? {
                 None => return Ok(()),
                 Some(link) if !link.up => while relay.shared.scheduler.discard().is_some() {},
@@ -118,7 +134,7 @@ impl<'a> Relay<'a> {
 
     fn follow_changes(&mut self) {
         while self.shared.header.exchange().is_pending() {
-            let exchange = |word: &scheduler_common::layout::Word, old, new| {
+            let exchange = |word: &Word, old, new| {
                 word.atomic().compare_exchange(old, new, SeqCst, SeqCst).is_ok()
             };
             self.shared.take_up_change(now(), exchange);
@@ -171,7 +187,10 @@ impl<'a> Relay<'a> {
         for _ in 0..BATCH {
             match self.depart(Nanos::NEVER) {
                 Departure::Send(_) => {}
-                Departure::Wait(until) => return until.since(now()).min(MAX_SLEEP),
+                Departure::Wait(until) => {
+                    let now = now();
+                    return wake_time(until, now).since(now);
+                }
                 Departure::Empty => return IDLE_SLEEP,
             }
         }
@@ -187,11 +206,9 @@ impl<'a> Relay<'a> {
         let now = now();
         while scheduler.expires() && scheduler.take_expired(now).is_some() {}
         let departure = scheduler.depart(now, &mut self.random);
-        if let Departure::Send(slot) = departure
-            && rustix::io::write(self.tap, &self.packets[slot.index()]).is_err()
-        {
-            let lost = &self.shared.header.detour.lost_earlier;
-            lost.set(lost.get() + 1);
+        if let Departure::Send(slot) = departure {
+            // It fails only if the tap is down or gone, and then the relay is about to end.
+            rustix::io::write(self.tap, &self.packets[slot.index()]).ok();
         }
         departure
     }

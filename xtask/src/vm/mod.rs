@@ -155,7 +155,11 @@ impl Guest {
             format!("KERNEL_ROOT={root}\nVERDICT={}\n", quote(VERDICT)),
         )?;
         let words: Vec<_> = command.iter().map(|word| quote(word)).collect();
-        let (path, folder) = (quote(&tool_path()), quote(&project_root().to_string_lossy()));
+        // The system's folders come first, since each miss is a round trip to the host.
+        let (path, folder) = (
+            quote(&format!("/usr/bin:/usr/sbin:{}", tool_path())),
+            quote(&project_root().to_string_lossy()),
+        );
         let job =
             format!("cd {folder} && export PATH={path} && exec {} </dev/null\n", words.join(" "));
         fs::write(files.join("job"), job)?;

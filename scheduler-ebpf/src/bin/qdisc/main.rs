@@ -9,7 +9,7 @@ mod packet;
 
 use aya_log_ebpf::{debug, info, warn};
 use core::hint::cold_path;
-use scheduler_common::layout::{Header, MAX_SLEEP, Shared};
+use scheduler_common::layout::{Header, Shared, wake_time};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
 use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
 use scheduler_ebpf::slots;
@@ -145,7 +145,7 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
             Some(skb)
         }
         Departure::Wait(until) => {
-            arguments.qdisc().wake_at(Nanos(until.0.min((now + MAX_SLEEP).0)));
+            arguments.qdisc().wake_at(wake_time(until, now));
             None
         }
         Departure::Empty => None,
