@@ -75,7 +75,8 @@ impl Wire {
     }
 }
 
-pub(crate) fn prepare(socket: &impl AsFd) {
+/// Gives a socket ample buffers, and timestamps on what it receives.
+pub fn prepare(socket: &impl AsFd) {
     socket::setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES).unwrap();
     socket::setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
     socket::setsockopt(socket, sockopt::ReceiveTimestampns, &true).unwrap();

@@ -13,7 +13,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::{fmt, fs::File, str::FromStr};
 
-pub const DEFAULT_METRICS: SocketAddr =
+const DEFAULT_METRICS: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9473);
 
 /// A file that is well formed. Whether its settings can work depends on the links they meet.

@@ -12,9 +12,9 @@ mod words;
 mod yaml;
 
 pub use dscp::Dscp;
-pub use file::{ConfigFile, DEFAULT_METRICS, Metrics};
+pub use file::{ConfigFile, Metrics};
 pub use link::LinkOverhead;
-pub use mistake::{Mistake, Step};
+pub use mistake::Mistake;
 pub use policy::{ClassSpec, PolicerSpec, Policy};
 pub use rule::{Masked, Rule, Span};
 pub use text::{List, nearest};

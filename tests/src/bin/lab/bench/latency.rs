@@ -10,7 +10,7 @@ use scheduler_chart::{Axis, Chart, Point, Series, Stroke};
 use std::path::PathBuf;
 use std::time::Duration;
 
-const WARM_UP: Duration = seconds(5);
+const WARM_UP: Duration = seconds(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,12 +35,12 @@ const BASE: Link = Link {
     rate: 20_000_000,
     round_trip: Duration::ZERO,
     ingress: false,
-    length: seconds(20),
+    length: seconds(10),
 };
 const LINKS: [Link; 5] = [
     BASE,
-    Link { name: "5 Mbit/s", rate: 5_000_000, length: seconds(40), ..BASE },
-    Link { name: "200 Mbit/s", rate: 200_000_000, length: seconds(5), ..BASE },
+    Link { name: "5 Mbit/s", rate: 5_000_000, length: seconds(20), ..BASE },
+    Link { name: "200 Mbit/s", rate: 200_000_000, length: seconds(3), ..BASE },
     Link { name: "20 Mbit/s, 30 ms round trip", round_trip: millis(30), ..BASE },
     Link { name: "20 Mbit/s, ingress", ingress: true, ..BASE },
 ];

@@ -1,7 +1,6 @@
 //! Rounds of mixed traffic under a daemon, while the settings and the link keep changing.
 
-use lab::frames::{self, AF41, CS1, DF, EF, IPV4, IPV6, UDP};
-use lab::wire::Wire;
+use super::source::{Source, mixed_frames};
 use lab::{Host, Outcome, Pair, backend, binary, config_file, is_relay, millis, seconds, wait_for};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -10,7 +9,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-const ROUND: Duration = seconds(3);
+const SHORT_ROUND: Duration = seconds(3);
+const LONG_ROUND: Duration = seconds(12);
 /// For each of the two processes that change settings.
 const CHANGE_EVERY: Duration = millis(100);
 /// Long enough for an emulated processor that is short of time.
@@ -51,26 +51,6 @@ impl Drop for Daemon {
         );
         self.0.kill().and_then(|()| self.0.wait()).ok();
     }
-}
-
-fn mixed_frames(random: &mut SmallRng) -> Vec<Vec<u8>> {
-    let frame = |number| {
-        let dscp = *[EF, AF41, DF, DF, CS1].choose(random).unwrap();
-        // A few heavy flows among many light ones.
-        let port = if random.random() { random.random_range(0..4) } else { random.random() };
-        let datagram = frames::udp(port, 9, *[30, 200, 1400].choose(random).unwrap(), number);
-        match random.random_range(0..20) {
-            0 => frames::ethernet(0x0806, &datagram),
-            1 => frames::ethernet(random.random(), &datagram),
-            2..5 => frames::ethernet(
-                0x8100,
-                &frames::vlan(3, IPV4, &frames::ipv4(dscp, UDP, &datagram)),
-            ),
-            5..10 => frames::ethernet(IPV6, &frames::ipv6(dscp, UDP, &datagram)),
-            _ => frames::ethernet(IPV4, &frames::ipv4(dscp, UDP, &datagram)),
-        }
-    };
-    (0..10_000).map(frame).collect()
 }
 
 fn random_change(random: &mut SmallRng) -> String {
@@ -187,17 +167,15 @@ pub fn run(random: &mut SmallRng, packets: u64) -> String {
             TROUBLES.get(rounds).copied().unwrap_or_else(|| *TROUBLES.choose(random).unwrap());
         // These end the attachment, and its counters with it.
         let unsteady = matches!(trouble, Trouble::Rename | Trouble::Remake);
-        let (busy, wire, start) = (AtomicBool::new(true), Wire::sender(host, "v0"), Instant::now());
+        let length = if rounds < TROUBLES.len() || unsteady { SHORT_ROUND } else { LONG_ROUND };
+        let (busy, source, start) = (AtomicBool::new(true), Source::new(host), Instant::now());
         let offered = std::thread::scope(|scope| {
             let changers = [(); 2].map(|()| {
                 let (random, busy) = (SmallRng::from_rng(random), &busy);
                 scope.spawn(move || keep_changing(host, random, busy, unsteady))
             });
-            let sender = scope.spawn(|| {
-                let frames = frames.iter().cycle().take_while(|_| busy.load(Relaxed));
-                frames.filter(|frame| wire.offer(frame).is_ok()).count() as u64
-            });
-            std::thread::sleep(ROUND.mul_f64(random.random_range(0.1..0.9)));
+            let sender = scope.spawn(|| source.keep_sending(&frames, &busy));
+            std::thread::sleep(length.mul_f64(random.random_range(0.1..0.9)));
             match trouble {
                 Trouble::KillDaemon => {
                     daemon = daemon.take().map(drop).map(|()| Daemon::start(host, file.path()))
@@ -216,7 +194,7 @@ pub fn run(random: &mut SmallRng, packets: u64) -> String {
                     pair.connect("");
                 }
             }
-            std::thread::sleep(ROUND.saturating_sub(start.elapsed()));
+            std::thread::sleep(length.saturating_sub(start.elapsed()));
             busy.store(false, Relaxed);
             changes += changers.map(|changer| changer.join().unwrap()).iter().sum::<u32>();
             sender.join().unwrap()
@@ -228,9 +206,9 @@ pub fn run(random: &mut SmallRng, packets: u64) -> String {
             let grown = |total: fn(&Books) -> u64| total(&books) - total(&before);
             let reached = grown(|it| it.arrived + it.bypassed + it.lost);
             let (left, carried) = (grown(|it| it.sent + it.bypassed), grown(|it| it.carried));
-            // Around a flap the kernel itself discards packets, and counts them nowhere.
+            // Around a flap the kernel itself discards packets, and only some kernels count them.
             let balanced = if trouble == Trouble::Flap {
-                reached <= offered && carried <= left
+                reached <= offered && carried <= left + (offered - reached)
             } else {
                 (reached, carried) == (offered, left)
             };

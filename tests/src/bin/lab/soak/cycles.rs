@@ -34,7 +34,7 @@ pub fn run(random: &mut SmallRng, begun: &AtomicU64, cycles: u64) -> u64 {
         .take_while(|&cycle| cycle < cycles)
         .enumerate()
     {
-        // Once every step has had its turn, the plain cycles that remain need less time.
+        // Once every step has had its turn, the cycles are plain ones.
         let Some(&(attach, victim, step)) = plan.get(turn) else {
             host.fsb(&attaches[turn % 2]).ok();
             host.fsb(DETACH).ok();

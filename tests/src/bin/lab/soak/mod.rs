@@ -4,6 +4,7 @@
 
 mod churn;
 mod cycles;
+mod source;
 
 use lab::kernel::Baseline;
 use rand::{SeedableRng, rngs::SmallRng};
