@@ -63,11 +63,12 @@ fn tc_shows_the_same_totals_through_every_kind_of_drop() {
 
 #[test]
 fn every_packet_of_a_full_queue_is_freed_however_it_ends() {
-    let endings: [(u32, &dyn Fn(&Host)); 4] = [
-        (65_500, &|host| drop(host.run("ip link set v0 down"))),
-        (2000, &|host| drop(host.run("ip link delete v0"))),
-        (2000, &|host| drop(host.fsb("detach v0").ok())),
-        (2000, &|host| drop(host.run("tc qdisc replace dev v0 root pfifo"))),
+    type Ending = fn(&Host);
+    let endings: [(u32, Ending); 4] = [
+        (65_500, |host| drop(host.run("ip link set v0 down"))),
+        (2000, |host| drop(host.run("ip link delete v0"))),
+        (2000, |host| drop(host.fsb("detach v0").ok())),
+        (2000, |host| drop(host.run("tc qdisc replace dev v0 root pfifo"))),
     ];
     let baseline = Baseline::now();
     for (packets, end) in endings {

@@ -3,15 +3,15 @@
 use crate::cargo::{self, cargo};
 use crate::shell::{Run, as_root, step};
 use crate::vm::{Clock, Guest};
-use crate::{apt, ebpf, package, prometheus};
+use crate::{apt, ebpf, lab, package, prometheus, soak};
 use anyhow::{Result, bail};
 use clap::ValueEnum;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-/// What the end-to-end tests run, besides fsb.
-const TOOLS: [&str; 6] = ["iproute2", "ethtool", "strace", "util-linux", "tmux", "systemd"];
+/// What the end-to-end tests run, besides what the laboratory does.
+const TOOLS: [&str; 3] = ["util-linux", "tmux", "systemd"];
 const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
 
 #[derive(clap::Args)]
@@ -51,12 +51,13 @@ impl Place {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    if args.on.is_empty() && args.filters.is_empty() {
+    let everything = args.on.is_empty() && args.filters.is_empty();
+    if everything {
         lint()?;
         step("Running the tests that need no kernel");
         cargo().args(["test", "--release", "--locked", "--workspace"]).run()?;
     }
-    apt::ensure(&TOOLS)?;
+    apt::ensure(&[&lab::TOOLS[..], &TOOLS].concat())?;
     let (fsb, suite) = (cargo::fsb()?, cargo::build("--test=e2e", "e2e")?);
     let inputs = [
         ("FSB_PACKAGE", package::build(&fsb)?),
@@ -90,7 +91,18 @@ pub fn run(args: &Args) -> Result<()> {
     });
     host.into_iter().for_each(run);
 
-    let failures = failures.into_inner()?;
+    let mut failures = failures.into_inner()?;
+    if everything {
+        step("Running a short soak test");
+        let short = soak::Args {
+            seed: 1,
+            packets: 100_000,
+            cycles: 10,
+            backend: None,
+            kernel: "7.3".into(),
+        };
+        failures.extend(soak::run(&short).err().map(|error| format!("soak: {error:#}")));
+    }
     if !failures.is_empty() {
         bail!("end-to-end tests failed\n{}", failures.join("\n"));
     }

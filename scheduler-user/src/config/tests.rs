@@ -84,6 +84,7 @@ fn a_mistake_gets_its_line_its_cause_and_the_nearest_name() {
             "line 6: interfaces.wan0.egress.link: unknown link keyword `docis`; did you mean `docsis`?",
         ),
         ("m: 1", "m: 0", "line 7: interfaces.wan0.egress.m: m must be a whole number from 1"),
+        ("rate: 20mbit", "rate:", "line 5: interfaces.wan0.egress.rate: this has no value"),
         ("      m: 1", "\tm: 1", "line 7: this line is indented with a tab"),
         (
             "class: video",

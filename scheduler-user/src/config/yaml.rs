@@ -14,6 +14,8 @@ pub const MAX_BYTES: usize = 1 << 20;
 const MAX_EXPANDED: usize = 4 * MAX_BYTES;
 /// The YAML scanner's time grows with the square of the nesting.
 const MAX_BRACKETS: usize = 100;
+/// The document, `interfaces`, an interface, a direction, and then a setting.
+const SETTINGS_DEPTH: usize = 5;
 
 #[derive(Debug)]
 pub struct Error {
@@ -63,7 +65,8 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
         }
     }
     let budget = Cell::new(MAX_EXPANDED);
-    let parsed = Measure(&budget).deserialize(serde_yaml::Deserializer::from_str(text));
+    let parsed =
+        Measure { budget: &budget, depth: 0 }.deserialize(serde_yaml::Deserializer::from_str(text));
     parsed.and_then(|()| serde_yaml::from_str(text)).map_err(|error| explain(text, &error))
 }
 
@@ -91,15 +94,20 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Error {
     Error { line, message }
 }
 
-/// Walks a document as its aliases expand, and stops when the budget is spent.
+/// Walks a document as its aliases expand. It stops when the budget is spent, or at a setting with
+/// no value, which would otherwise pass for one left out.
 #[derive(Clone, Copy)]
-struct Measure<'a>(&'a Cell<usize>);
+struct Measure<'a> {
+    budget: &'a Cell<usize>,
+    depth: usize,
+}
 
 impl Measure<'_> {
     const EXCEEDED: &'static str = "expansion limit exceeded";
 
     fn spend<E: de::Error>(self, bytes: usize) -> Result<(), E> {
-        self.0.set(self.0.get().checked_sub(bytes).ok_or_else(|| E::custom(Self::EXCEEDED))?);
+        self.budget
+            .set(self.budget.get().checked_sub(bytes).ok_or_else(|| E::custom(Self::EXCEEDED))?);
         Ok(())
     }
 }
@@ -109,7 +117,7 @@ impl<'de> DeserializeSeed<'de> for Measure<'_> {
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         self.spend(8)?;
-        deserializer.deserialize_any(self)
+        deserializer.deserialize_any(Self { depth: self.depth + 1, ..self })
     }
 }
 
@@ -129,7 +137,15 @@ impl<'de> Visitor<'de> for Measure<'_> {
     }
 
     accept!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_i128(i128), visit_u128(u128));
-    accept!(visit_f64(f64), visit_unit(), visit_none());
+    accept!(visit_f64(f64), visit_none());
+
+    fn visit_unit<E: de::Error>(self) -> Result<(), E> {
+        if self.depth < SETTINGS_DEPTH {
+            Ok(())
+        } else {
+            Err(E::custom("this has no value; give one, or remove it"))
+        }
+    }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
         self.spend(text.len())

@@ -230,9 +230,10 @@ impl Tcx {
             attributes.query.__bindgen_anon_2.count = MAX_TCX_PROGRAMS as u32;
         });
         match answer {
-            // SAFETY: an integer that the kernel has just written.
             Ok((_, answer)) => {
-                ids.truncate(unsafe { answer.query.__bindgen_anon_2.count } as usize)
+                // SAFETY: an integer that the kernel has just written.
+                let count = unsafe { answer.query.__bindgen_anon_2.count };
+                ids.truncate(count as usize);
             }
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => return Ok(None),
             Err(error) if error.raw_os_error() == Some(libc::ENOENT) => ids.clear(),

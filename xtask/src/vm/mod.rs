@@ -100,7 +100,10 @@ impl Guest {
         ]);
         qemu.arg("-kernel").arg(&self.kernel.image).arg("-initrd").arg(&initrd);
         // With fixed addresses QEMU reuses its translation of a program, which then starts far sooner.
-        qemu.args(["-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off norandmaps"]);
+        qemu.args([
+            "-append",
+            "console=ttyS0 quiet panic=-1 oops=panic mitigations=off norandmaps",
+        ]);
         qemu.args([
             "-virtfs",
             "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",

@@ -29,9 +29,10 @@ impl Shaper {
     }
 
     pub fn shape_egress(self, host: &Host, device: &str, rate: u64) {
-        let one_class = format!(
-            "qdisc add dev {device} root handle 1: htb default 1; class add dev {device} parent 1: classid 1:1 htb rate {rate} quantum 1514"
-        );
+        // Unlike HTB it splits super-packets, so that priority is not lost behind one.
+        let burst = (rate / 8 / 10_000).max(3028);
+        let one_class =
+            format!("qdisc add dev {device} root handle 1: tbf rate {rate} burst {burst} limit 1m");
         let commands = match self {
             Self::Fsb => return drop(host.attach(&format!("{device} --rate {rate}"))),
             Self::Cake => format!("qdisc add dev {device} root cake bandwidth {rate} diffserv4"),
