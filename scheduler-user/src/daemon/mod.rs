@@ -31,8 +31,8 @@ use vetting::Occasion;
 
 /// Events come in bursts, and one pass serves all that came in this time.
 const SETTLE: Duration = Duration::from_millis(50);
-/// A relay that hangs causes no event.
-const RELAY_WATCH: Duration = Duration::from_millis(500);
+/// A relay that hangs causes no event. Traffic flows round it meanwhile, so there is no hurry.
+const RELAY_WATCH: Duration = Duration::from_secs(1);
 /// How long a pass that is under way may delay the exit. Cutting one short is safe, only untidy.
 const EXIT_GRACE: Duration = Duration::from_secs(3);
 
