@@ -291,6 +291,20 @@ mod host {
         a.fsb("daemon").fails(2, &["--config"]);
         assert_eq!(a.statuses(), []);
     }
+
+    #[test]
+    fn a_qdisc_behind_the_relay_is_mentioned_and_a_detach_is_undone() {
+        let Pair { a, .. } = &Pair::new();
+        let daemon = Daemon::start(a, FILE);
+        a.run("tc qdisc add dev v0 root pfifo");
+        daemon.await_log("someone added a pfifo qdisc", 1);
+        assert_eq!((a.status().attached, &*a.root_qdisc("v0")), (true, "pfifo"));
+
+        a.fsb("detach v0").ok();
+        daemon.await_log("it was detached, though the file lists it", 1);
+        daemon.await_log("attached again;", 1);
+        assert!(a.status().attached);
+    }
 }
 
 mod qdisc {
@@ -332,19 +346,5 @@ mod relay {
         assert_ne!(relay_of(a, &daemon), hung);
         send(&pair, 2);
         assert_eq!((sent(a), a.status().lost_packets), (5, 1));
-    }
-
-    #[test]
-    fn a_qdisc_behind_the_relay_is_mentioned_and_a_detach_is_undone() {
-        let Pair { a, .. } = &Pair::new();
-        let daemon = Daemon::start(a, FILE);
-        a.run("tc qdisc add dev v0 root pfifo");
-        daemon.await_log("someone added a pfifo qdisc", 1);
-        assert_eq!((a.status().attached, &*a.root_qdisc("v0")), (true, "pfifo"));
-
-        a.fsb("detach v0").ok();
-        daemon.await_log("it was detached, though the file lists it", 1);
-        daemon.await_log("attached again;", 1);
-        assert!(a.status().attached);
     }
 }
