@@ -25,13 +25,14 @@ macro_rules! kfunc {
 #[macro_export]
 macro_rules! load {
     ($base:expr, $field:ident: $type:ident) => {{
+        let base = $base;
         let value: u64;
         // SAFETY: the verifier proves that the struct has such a field.
         unsafe {
             core::arch::asm!(
                 concat!("{value} = *(", stringify!($type), " *)({base} - {offset})"),
                 value = lateout(reg) value,
-                base = in(reg) $base,
+                base = in(reg) base,
                 offset = const -(Field::FIRST + Field::$field as i16),
                 options(pure, readonly, nostack),
             );

@@ -24,6 +24,12 @@ pub fn ensure(packages: &[&str]) -> Result<()> {
     install.args(&missing).read().map(drop).with_context(advice)
 }
 
+/// Whether this machine has `package` or can get it.
+pub fn offers(package: &str) -> bool {
+    let listed = || tool("apt-cache").args(["show", package]).succeeds();
+    listed() || update().is_ok() && listed()
+}
+
 /// One unreachable source of someone else's is no reason to stop, so only a failure to run counts.
 pub fn update() -> Result<()> {
     as_root("apt-get").args(["update", "-qq"]).output()?;

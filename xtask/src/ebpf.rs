@@ -43,7 +43,7 @@ impl Toolchain {
         if has_source() {
             return Ok(Self::FromSource);
         }
-        if tool("apt-cache").args(["show", "libstd-rust-web-dev-bpf"]).succeeds()
+        if apt::offers("libstd-rust-web-dev-bpf")
             || !tool("rustup").args(["component", "add", "rust-src"]).succeeds()
         {
             apt::ensure(&["rustc-web", "rust-web-clippy", "libstd-rust-web-dev-bpf"]).context(

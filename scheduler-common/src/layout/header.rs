@@ -105,6 +105,8 @@ pub struct Header {
     pub listed: Word,
     /// The id of the program on the interface's hook, or zero.
     pub hook_program: Word,
+    /// Nonzero while the interface may have a `clsact` of ours with no filter yet to say so.
+    pub adding_clsact: Word,
     /// The id of a program that has the qdisc's log, or zero.
     pub log_program: Word,
     pub relay_process: Word,

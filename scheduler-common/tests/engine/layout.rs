@@ -19,7 +19,7 @@ fn version_1_keeps_its_layout() {
         size_of::<Bank>(),
         size_of::<Shared>(),
     ];
-    assert_eq!(sizes, [32, 152, 848, 1024, 32_784, 425_944, 3_179_808]);
+    assert_eq!(sizes, [32, 160, 848, 1024, 32_784, 425_944, 3_179_816]);
     let offsets = [
         offset_of!(Shared, scheduler),
         offset_of!(Scheduler, counters),
@@ -28,7 +28,7 @@ fn version_1_keeps_its_layout() {
         offset_of!(Bank, rules),
         offset_of!(Settings, classes),
     ];
-    assert_eq!(offsets, [248, 1_868_944, 1_901_976, 856, 99_160, 528]);
+    assert_eq!(offsets, [256, 1_868_944, 1_901_984, 856, 99_160, 528]);
 }
 
 #[test]

@@ -53,8 +53,13 @@ impl Attachment {
 
     fn hook_up(&self, netlink: &mut Netlink, program: &Program, order: Order) -> Result<()> {
         self.header().hook_program.set(program.id.into());
+        if self.hook().needs_clsact(netlink, order)? {
+            self.header().adding_clsact.set(1);
+        }
         self.header().listed.set(1);
-        self.hook().attach(netlink, program, order)
+        self.hook().attach(netlink, program, order)?;
+        self.header().adding_clsact.set(0);
+        Ok(())
     }
 
     fn add_splitter(&self, netlink: &mut Netlink, object: &QdiscObject) -> Result<()> {
@@ -131,6 +136,9 @@ impl Attachment {
     /// Leaves a root qdisc alone unless it is this attachment's.
     pub(super) fn remove(&self, netlink: &mut Netlink) -> Result<()> {
         self.hook().detach(netlink, self.header().hook_program.id())?;
+        if self.header().adding_clsact.get() != 0 {
+            self.hook().remove_empty_clsact(netlink)?;
+        }
         let kind = self.qdisc_kind();
         if netlink.link(self.device())?.is_some_and(|link| link.qdisc == kind) {
             allow_gone(netlink.delete_root_qdisc(self.device(), &kind))

@@ -60,6 +60,9 @@ impl Manager {
         let devices: HashSet<_> = links.iter().map(|link| link.index).collect();
         self.remove_where(|it| !devices.contains(&it.device()))?;
 
+        // A killed attach may have left a `clsact`, which the next one would take for another's.
+        self.remove_where(|it| it.header().adding_clsact.get() != 0)?;
+
         let mut hooks = HashSet::new();
         let keys = self.attachments.iter().map(|it| (it.device(), it.direction()));
         for (device, direction) in keys.filter(|&key| !hooks.insert(key)).collect::<Vec<_>>() {
@@ -243,14 +246,19 @@ impl Manager {
 
     /// Returns the ids of the attachments removed, which are none if nothing was attached.
     pub fn detach(&mut self, device: u32, direction: Direction) -> Result<Vec<u32>> {
-        // An interface that came from another namespace has lost its qdisc there, but not our hook.
-        let hook = Hook { device, ingress: direction == Direction::INGRESS };
-        for map in SharedMap::all()?.iter().filter(|map| {
-            map.header().listed.get() == 0 || map.header().identity.namespace != self.namespace
-        }) {
-            hook.detach_tcx(map.header().hook_program.id())?;
-        }
         self.remove_where(|it| it.is_on(device, direction))
+    }
+
+    /// An interface that came from another namespace has lost its qdisc there, but not our hook.
+    pub fn remove_carried_hooks(&self, device: u32) -> Result<()> {
+        for map in SharedMap::all()? {
+            let header = map.header();
+            if header.listed.get() == 0 || header.identity.namespace != self.namespace {
+                Hook { device, ingress: header.identity.is_ingress() }
+                    .detach_tcx(header.hook_program.id())?;
+            }
+        }
+        Ok(())
     }
 }
 

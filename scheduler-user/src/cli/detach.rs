@@ -29,6 +29,7 @@ pub fn run(args: &Args) -> Result<()> {
     if !args.ingress {
         removed.extend(manager.detach(link.index, Direction::EGRESS)?);
     }
+    manager.remove_carried_hooks(link.index)?;
     drop(manager);
 
     let deadline = Instant::now() + UNLOAD_TIMEOUT;

@@ -2,7 +2,7 @@
 
 use super::allow_gone;
 use super::bpf::Tcx;
-use super::netlink::{Filter, Netlink};
+use super::netlink::{Filter, Netlink, Qdisc};
 use super::programs::Program;
 use anyhow::{Context, Result, bail};
 use std::os::fd::AsFd;
@@ -34,14 +34,13 @@ impl Hook {
     }
 
     pub fn attach(self, netlink: &mut Netlink, program: &Program, order: Order) -> Result<()> {
-        // tcx is cheaper and needs no qdisc, but runs before all filters.
-        if order == Order::First && self.tcx().programs()?.is_some() {
+        if self.uses_tcx(order)? {
             return self
                 .tcx()
                 .attach_first(program.as_fd())
                 .context("cannot attach to the tcx hook");
         }
-        let holder = netlink.qdiscs(self.device)?.into_iter().find(|qdisc| qdisc.holds_filters());
+        let holder = self.holder(netlink)?;
         match &holder {
             Some(qdisc) if qdisc.kind != "clsact" && !self.ingress => bail!(
                 "it has an `ingress` qdisc, beside which this kernel allows no egress filter; \
@@ -50,21 +49,37 @@ impl Hook {
             Some(_) => {}
             None => netlink.add_clsact(self.device).context("cannot add a clsact qdisc")?,
         }
-        let mut add = || {
-            let ours = holder.is_none()
-                || self
-                    .all_filters(netlink)?
-                    .iter()
-                    .any(|filter| filter.name == NAME_OWNING_CLSACT);
-            let priority = free_priority(&netlink.filters(self.device, self.ingress)?, order)?;
-            let name = if ours { NAME_OWNING_CLSACT } else { NAME };
-            netlink.add_filter(self.device, self.ingress, priority, name, program.as_fd())
-        };
-        let added = add().context("cannot add a tc filter");
-        if added.is_err() && holder.is_none() {
-            netlink.delete_clsact(self.device).ok();
+        let ours = holder.is_none()
+            || self.all_filters(netlink)?.iter().any(|filter| filter.name == NAME_OWNING_CLSACT);
+        let priority = free_priority(&netlink.filters(self.device, self.ingress)?, order)?;
+        let name = if ours { NAME_OWNING_CLSACT } else { NAME };
+        netlink
+            .add_filter(self.device, self.ingress, priority, name, program.as_fd())
+            .context("cannot add a tc filter")
+    }
+
+    /// Whether [`Self::attach`] would add a `clsact` qdisc.
+    pub fn needs_clsact(self, netlink: &mut Netlink, order: Order) -> Result<bool> {
+        Ok(!self.uses_tcx(order)? && self.holder(netlink)?.is_none())
+    }
+
+    /// Undoes an [`Self::attach`] that got no further than its `clsact`.
+    pub fn remove_empty_clsact(self, netlink: &mut Netlink) -> Result<()> {
+        let there = self.holder(netlink)?.is_some_and(|qdisc| qdisc.kind == "clsact");
+        if there && self.all_filters(netlink)?.is_empty() {
+            allow_gone(netlink.delete_clsact(self.device))
+        } else {
+            Ok(())
         }
-        added
+    }
+
+    /// tcx is cheaper and needs no qdisc, but runs before all filters.
+    fn uses_tcx(self, order: Order) -> Result<bool> {
+        Ok(order == Order::First && self.tcx().programs()?.is_some())
+    }
+
+    fn holder(self, netlink: &mut Netlink) -> Result<Option<Qdisc>> {
+        Ok(netlink.qdiscs(self.device)?.into_iter().find(Qdisc::holds_filters))
     }
 
     pub fn is_empty(self, netlink: &mut Netlink) -> Result<bool> {

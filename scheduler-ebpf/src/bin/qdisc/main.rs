@@ -66,7 +66,7 @@ fn log_late(delay: Nanos) {
 
 #[inline(never)]
 fn take_up_change(shared: &mut Shared, now: Nanos) {
-    shared.take_up_change(now, |word, old, new| kernel::compare_exchange(word, old, new));
+    shared.take_up_change(now, kernel::compare_exchange);
     shared.header.logged_late.set(0);
     debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
 }

@@ -147,7 +147,7 @@ fn close_books(pair: &Pair) -> Books {
 }
 
 /// Runs rounds until `packets` have been accounted for, and says what was done.
-pub fn run(random: &mut SmallRng, packets: u64) -> String {
+pub fn run(random: &mut SmallRng, packets: u64, failed_elsewhere: impl Fn() -> bool) -> String {
     let pair = Pair::new();
     let host = &pair.a;
     let policy = format!(
@@ -219,6 +219,10 @@ pub fn run(random: &mut SmallRng, packets: u64) -> String {
             accounted += reached;
         }
         rounds += 1;
+        assert!(!failed_elsewhere(), "stopping, since the cycles have failed");
+        if rounds % 10 == 0 {
+            println!("{accounted} packets so far");
+        }
     }
     drop(daemon);
     host.fsb("detach v0").ok();

@@ -30,13 +30,15 @@ pub fn run(random: &mut SmallRng, begun: &AtomicU64, cycles: u64) -> u64 {
     plan.shuffle(random);
 
     let mut kills = 0;
-    for (turn, cycle) in std::iter::repeat_with(|| begun.fetch_add(1, Relaxed))
-        .take_while(|&cycle| cycle < cycles)
-        .enumerate()
+    for cycle in
+        std::iter::repeat_with(|| begun.fetch_add(1, Relaxed)).take_while(|&cycle| cycle < cycles)
     {
+        if cycle % 100 == 99 {
+            println!("{} cycles so far", cycle + 1);
+        }
         // Once every step has had its turn, the cycles are plain ones.
-        let Some(&(attach, victim, step)) = plan.get(turn) else {
-            host.fsb(&attaches[turn % 2]).ok();
+        let Some(&(attach, victim, step)) = plan.get(cycle as usize) else {
+            host.fsb(&attaches[cycle as usize % 2]).ok();
             host.fsb(DETACH).ok();
             continue;
         };

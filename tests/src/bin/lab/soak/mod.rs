@@ -8,7 +8,7 @@ mod source;
 
 use lab::kernel::Baseline;
 use rand::{SeedableRng, rngs::SmallRng};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,9 +25,10 @@ pub fn run(args: &Args) {
     let random = |stream| SmallRng::seed_from_u64(args.seed.wrapping_mul(3).wrapping_add(stream));
     let (churned, kills) = std::thread::scope(|scope| {
         let cycler = scope.spawn(|| cycles::run(&mut random(1), &begun, args.cycles));
-        let churned = churn::run(&mut random(0), args.packets);
-        // The processor that the traffic used now helps with the cycles.
-        let kills = cycles::run(&mut random(2), &begun, args.cycles);
+        let failed = || cycler.is_finished() && begun.load(Relaxed) < args.cycles;
+        let churned = churn::run(&mut random(0), args.packets, failed);
+        // The processor that the traffic used now helps with the cycles, following the same plan.
+        let kills = cycles::run(&mut random(1), &begun, args.cycles);
         (churned, kills + cycler.join().unwrap())
     });
     baseline.assert_nothing_left();
