@@ -7,6 +7,7 @@ mod cycles;
 mod source;
 
 use lab::kernel::Baseline;
+use lab::{Pair, wire::Wire};
 use rand::{SeedableRng, rngs::SmallRng};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -20,7 +21,18 @@ pub struct Args {
     cycles: u64,
 }
 
+/// The kernel patches its own code when the first hook or timestamping socket comes and when the
+/// last goes. Older QEMU can miss such a patch on a second processor, which crashes the guest, so
+/// one of each stays for the whole run.
+fn anchor() -> (Wire, Pair) {
+    let pair = Pair::new();
+    pair.a.attach("v0 --rate 1mbit");
+    pair.a.attach("v0 --rate 1mbit --ingress");
+    (Wire::capture(&pair.b, "v1"), pair)
+}
+
 pub fn run(args: &Args) {
+    let _anchor = anchor();
     let (baseline, begun) = (Baseline::now(), AtomicU64::new(0));
     let random = |stream| SmallRng::seed_from_u64(args.seed.wrapping_mul(3).wrapping_add(stream));
     let (churned, kills) = std::thread::scope(|scope| {
