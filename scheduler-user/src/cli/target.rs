@@ -1,7 +1,7 @@
 //! What `attach` and `set` have in common: an interface, a direction and settings for it.
 
 use crate::attachment::Applied;
-use crate::config::{ConfigFile, Mistake, Policy, nearest};
+use crate::config::{ConfigFile, Mistake, Policy, suggestion};
 use crate::human;
 use crate::kernel::netlink::{Link, Netlink};
 use crate::schedule::{LinkFacts, Schedule};
@@ -88,11 +88,10 @@ pub fn find_link(netlink: &mut Netlink, name: &str) -> Result<Link> {
         return Ok(link);
     }
     let links = netlink.links()?;
-    let guess = nearest(name, links.iter().map(|link| link.name.as_str()))
-        .map(|name| format!("did you mean `{name}`? "));
+    let guess = suggestion(name, links.iter().map(|link| link.name.as_str()));
     bail!(
         "no such interface `{}`; {}`ip link` lists those of this network namespace",
         human::printable(name),
-        guess.unwrap_or_default()
+        guess
     )
 }

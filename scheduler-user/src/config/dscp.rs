@@ -1,6 +1,6 @@
 //! Differentiated-services code points, by name or number.
 
-use super::text::{nearest, serde_as_text, whole_number};
+use super::text::{serde_as_text, suggestion, whole_number};
 use std::{fmt, str::FromStr};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,10 +23,10 @@ impl FromStr for Dscp {
         }
         let known = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         known.map(|&(_, number)| Self(number)).ok_or_else(|| {
-            let guess = nearest(text, NAMES.map(|(name, _)| name)).map(|name| format!("did you mean `{name}`? "));
+            let guess = suggestion(text, NAMES.map(|(name, _)| name));
             format!(
                 "unknown DSCP `{text}`; {}Give a name like EF, AF41 or CS1, or a number from 0 to 63",
-                guess.unwrap_or_default()
+                guess
             )
         })
     }

@@ -17,7 +17,7 @@ pub use link::LinkOverhead;
 pub use mistake::Mistake;
 pub use policy::{ClassSpec, PolicerSpec, Policy};
 pub use rule::{Masked, Rule, Span};
-pub use text::{List, nearest};
+pub use text::{List, nearest, suggestion};
 pub use units::{Delay, Factor, LinkRate, PolicerRate, Probability, Size, Threshold, parse_rate};
 pub use words::{
     BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowMode, Preset, Switch,

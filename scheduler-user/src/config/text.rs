@@ -50,15 +50,15 @@ pub fn nearest<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Opt
         .filter(|name| likeness(name) > 0.6)
 }
 
+/// "did you mean …? " to go inside a message, or nothing if no name is near.
+pub fn suggestion<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
+    nearest(wrong, valid).map(|name| format!("did you mean `{name}`? ")).unwrap_or_default()
+}
+
 /// The message for a word that is not among `valid`.
 pub(super) fn unknown(kind: &str, wrong: &str, valid: &[&str]) -> String {
-    let guess =
-        nearest(wrong, valid.iter().copied()).map(|name| format!("did you mean `{name}`? "));
-    format!(
-        "unknown {kind} `{wrong}`; {}The choices are {}",
-        guess.unwrap_or_default(),
-        valid.join(", ")
-    )
+    let guess = suggestion(wrong, valid.iter().copied());
+    format!("unknown {kind} `{wrong}`; {}The choices are {}", guess, valid.join(", "))
 }
 
 /// A whole number within `range`, in decimal or with `0x` in hexadecimal.

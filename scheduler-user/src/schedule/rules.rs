@@ -1,6 +1,6 @@
 //! Compiles rules into the engine's lookup tables.
 
-use crate::config::{ClassSpec, List, Masked, Mistake, Policy, Rule, Span, nearest};
+use crate::config::{ClassSpec, List, Masked, Mistake, Policy, Rule, Span, suggestion};
 use ipnet::IpNet;
 use scheduler_common::Class;
 use scheduler_common::classify::rules::{
@@ -58,13 +58,9 @@ fn named_class(rule: &Rule, classes: &[ClassSpec]) -> Result<Class, Mistake> {
         )));
     };
     names.iter().position(|known| known == name).map(Class::new).ok_or_else(|| {
-        let guess =
-            nearest(name, names.iter().copied()).map(|guess| format!("did you mean `{guess}`? "));
-        let message = format!(
-            "unknown class `{name}`; {}The classes are {}",
-            guess.unwrap_or_default(),
-            names.join(", ")
-        );
+        let guess = suggestion(name, names.iter().copied());
+        let message =
+            format!("unknown class `{name}`; {}The classes are {}", guess, names.join(", "));
         Mistake::new(message).under("class")
     })
 }
