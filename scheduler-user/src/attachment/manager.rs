@@ -1,5 +1,6 @@
 //! Attaches, changes and detaches, one process at a time.
 
+use super::suitability::{check_link, link_facts, schedule_for};
 use super::{Attachment, Record, State, helpers};
 use crate::config::{BackendChoice, Mistake, Policy};
 use crate::kernel::hook::Hook;
@@ -7,7 +8,7 @@ use crate::kernel::lock::Lock;
 use crate::kernel::netlink::{Link, LinkType, Netlink};
 use crate::kernel::shared_map::SharedMap;
 use crate::kernel::{KernelTypes, device, privileges, programs};
-use crate::schedule::{LinkFacts, Schedule};
+use crate::schedule::Schedule;
 use anyhow::{Context, Result, bail, ensure};
 use scheduler_common::layout::{Backend, Direction, Identity, MAGIC, VERSION};
 use std::collections::HashSet;
@@ -270,49 +271,6 @@ impl Attachment {
     fn is_of(&self, choice: BackendChoice) -> bool {
         choice == BackendChoice::Auto || choice.word() == self.backend().name()
     }
-}
-
-/// Fails for a device that no settings could schedule.
-pub fn check_link(link: &Link) -> Result<()> {
-    ensure!(
-        helpers::owner(link).is_none(),
-        "{} is a helper device of fsb's own; name a real interface",
-        link.name
-    );
-    ensure!(
-        link.link_type != LinkType::Other,
-        "{} carries neither Ethernet nor plain IP; fsb cannot schedule it",
-        link.name
-    );
-    Ok(())
-}
-
-/// The facts of `link` that a schedule under `policy` depends on, and no others.
-pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
-    // The relay's tap device always splits.
-    let whole = !policy.splits() && backend == Backend::QDISC;
-    LinkFacts {
-        mtu: link.mtu,
-        ethernet: link.link_type == LinkType::Ethernet,
-        speed: policy.shaped_rate().is_none().then(|| device::speed(&link.name)).flatten(),
-        super_packet: if whole { link.super_packet } else { 0 },
-    }
-}
-
-/// As [`Schedule::new`], with what the back end asks besides.
-pub(super) fn schedule_for(
-    policy: &Policy,
-    link: &LinkFacts,
-    direction: Direction,
-    backend: Backend,
-) -> Result<Schedule, Mistake> {
-    let schedule = Schedule::new(policy, link, direction)?;
-    if backend == Backend::RELAY && !schedule.settings.shaped {
-        return Err(Mistake::new(
-            "the relay back end, which serves kernels without BPF qdiscs, needs a rate; give one a little below the link's",
-        ));
-    }
-    Ok(schedule)
 }
 
 fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {

@@ -11,11 +11,13 @@ mod record;
 mod relay_process;
 mod state;
 mod status;
+mod suitability;
 
-pub use manager::{Applied, Manager, Request, check_link, link_facts};
+pub use manager::{Applied, Manager, Request};
 pub use record::Record;
 pub use state::State;
 pub use status::{ClassStatus, Status};
+pub use suitability::{check_link, link_facts};
 
 use crate::kernel::hook::Hook;
 use crate::kernel::shared_map::SharedMap;

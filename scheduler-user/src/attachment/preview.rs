@@ -1,7 +1,6 @@
 //! What attaching would give, found without touching an interface.
 
-use super::manager::schedule_for;
-use super::{check_link, link_facts};
+use super::suitability::{check_link, link_facts, schedule_for};
 use crate::config::{BackendChoice, Mistake, Policy};
 use crate::kernel::KernelTypes;
 use crate::kernel::netlink::Link;
