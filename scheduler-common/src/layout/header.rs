@@ -6,7 +6,7 @@ use bytemuck::{Pod, Zeroable};
 use core::fmt;
 
 pub const MAGIC: u32 = u32::from_be_bytes(*b"fsb\0");
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// How long a detour may swallow packets without a sign of life before they go round it.
 pub const STALL_LIMIT: Nanos = Nanos::from_millis(500);

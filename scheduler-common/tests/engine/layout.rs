@@ -1,15 +1,24 @@
 //! The shared memory, which running attachments keep across releases.
 
-use scheduler_common::counters::{ClassCounters, Counters};
+use scheduler_common::counters::{ClassCounters, Counters, DropReason};
 use scheduler_common::layout::{Bank, Exchange, Header, Identity, Shared, VERSION};
 use scheduler_common::{Scheduler, Settings};
 use std::collections::HashSet;
 use std::mem::offset_of;
 
-/// If this fails, raise the version and teach user space to read the old layout too.
+/// Asserts each field's offset. The pattern makes a field that is not listed fail to compile.
+macro_rules! assert_offsets {
+    ($type:ident { $($field:ident: $offset:expr),+ $(,)? }) => {
+        let _ = |$type { $($field: _),+ }: &$type| ();
+        $(assert_eq!(offset_of!($type, $field), $offset, stringify!($field));)+
+    };
+}
+
+/// Once this version is released, a failure here or below takes a new version, and a description
+/// of this one in user space.
 #[test]
-fn version_1_keeps_its_layout() {
-    assert_eq!(VERSION, 1);
+fn version_2_keeps_its_layout() {
+    assert_eq!(VERSION, 2);
     let sizes = [
         size_of::<Identity>(),
         size_of::<Header>(),
@@ -29,6 +38,70 @@ fn version_1_keeps_its_layout() {
         offset_of!(Settings, classes),
     ];
     assert_eq!(offsets, [256, 1_868_944, 1_901_984, 856, 99_160, 528]);
+}
+
+#[test]
+fn every_counter_keeps_its_place() {
+    assert_offsets!(Counters { unparsed: 0, oversize: 8, accounts: 16 });
+    assert_offsets!(ClassCounters {
+        delays: 0,
+        drops: 896,
+        sent_bytes: 960,
+        total_delay: 968,
+        max_delay: 976,
+        late: 984,
+        overflows: 992,
+        push_outs: 1000,
+        promotions: 1008,
+        arrived: 1016,
+    });
+    let reasons = [
+        "overflow",
+        "push_out",
+        "policer",
+        "over_share",
+        "early",
+        "flow_table",
+        "expired",
+        "reset",
+    ];
+    assert_eq!(DropReason::ALL.map(DropReason::name), reasons);
+    assert!(DropReason::ALL.iter().enumerate().all(|(place, &reason)| reason as usize == place));
+}
+
+/// Any release reads these of any other's attachment.
+#[test]
+fn the_start_of_the_header_is_the_same_in_every_version() {
+    assert_offsets!(Identity {
+        magic: 0,
+        version: 4,
+        namespace: 8,
+        build: 16,
+        device: 24,
+        direction: 28,
+        backend: 29,
+        ethernet: 30,
+        reserved: 31,
+    });
+    let words = [
+        offset_of!(Header, exchange),
+        offset_of!(Header, live),
+        offset_of!(Header, listed),
+        offset_of!(Header, hook_program),
+        offset_of!(Header, adding_clsact),
+        offset_of!(Header, log_program),
+        offset_of!(Header, relay_process),
+        offset_of!(Header, logged_late),
+        offset_of!(Header, detour.splitter),
+        offset_of!(Header, detour.target),
+        offset_of!(Header, detour.unanswered_since),
+        offset_of!(Header, detour.bypassed),
+        offset_of!(Header, detour.bypassed_in_a_row),
+        offset_of!(Header, detour.diverted),
+        offset_of!(Header, detour.received),
+        offset_of!(Header, detour.lost_earlier),
+    ];
+    assert_eq!(words, std::array::from_fn(|index| 32 + 8 * index));
 }
 
 #[test]
