@@ -98,6 +98,9 @@ impl Guest {
             "stdio",
             "-no-reboot",
         ]);
+        // Until the kernel has a seed, each random number costs it thousands of instructions, and
+        // CAKE draws one for every quantum.
+        qemu.args(["-cpu", "qemu64,+rdrand"]);
         qemu.arg("-kernel").arg(&self.kernel.image).arg("-initrd").arg(&initrd);
         // With fixed addresses QEMU reuses its translation of a program, which then starts far sooner.
         qemu.args([
