@@ -6,6 +6,7 @@
 pub mod daemon;
 pub mod frames;
 mod fsb;
+mod home;
 mod host;
 pub mod http;
 pub mod kernel;
@@ -16,6 +17,7 @@ pub mod traffic;
 pub mod wire;
 
 pub use fsb::{ClassStatus, Status, backend, binary, config_file, is_relay};
+pub use home::Home;
 pub use host::{Host, Outcome};
 pub use network::{Pair, Router, Tunnel};
 

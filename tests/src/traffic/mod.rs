@@ -1,5 +1,6 @@
 //! Flows between hosts, each with its own measurements.
 
+pub mod mix;
 mod tcp;
 mod udp;
 

@@ -1,5 +1,6 @@
 //! `cargo xtask bench`.
 
+mod scenes;
 mod simulator;
 
 use crate::lab::{self, Backend, Place};
@@ -17,9 +18,12 @@ pub struct Args {
     /// The guest's kernel
     #[arg(long, default_value = "7.3")]
     kernel: String,
-    /// For `latency`: only the runs whose "link scenario qdisc" holds all of these words
+    /// For `latency`: only the runs whose "link scenario qdisc" holds all of these words. For
+    /// `scenes`: only these scenes, rates (20mbit), round trips (5ms) and directions (in, out)
     #[arg(long, value_name = "WORD,...", value_delimiter = ',')]
     only: Vec<String>,
+    #[command(flatten)]
+    scenes: scenes::Flags,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -30,6 +34,8 @@ enum Benchmark {
     Cost,
     /// Delay, goodput and fairness under load
     Latency,
+    /// Everyday traffic through a home router, beside CAKE
+    Scenes,
     /// The relay's speed, in real time on this machine
     Relay,
     /// The engine's nanoseconds a packet on this machine
@@ -50,6 +56,7 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Rate => lab::run(guest, &["rate"]),
         Benchmark::Cost => lab::run(guest, &["cost"]),
         Benchmark::Latency => latency(guest, &args.only),
+        Benchmark::Scenes => scenes::run(guest, &args.only, &args.scenes),
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),
         Benchmark::Daemon => lab::run(host, &["daemon"]),

@@ -7,3 +7,4 @@ pub mod latency;
 mod peers;
 pub mod rate;
 pub mod relay;
+pub mod scenes;

@@ -52,14 +52,36 @@ impl Shaper {
         if self == Self::Fsb {
             return drop(host.attach(&format!("{device} --ingress --rate {rate}")));
         }
-        host.batch("ip", "link add incoming type ifb; link set incoming up txqueuelen 1000");
-        self.shape_egress(host, "incoming", rate);
-        let redirect = "matchall action mirred egress redirect dev incoming";
-        host.batch(
-            "tc",
-            &format!("qdisc add dev {device} ingress; filter add dev {device} ingress {redirect}"),
-        );
+        self.shape_egress(host, redirect_to_ifb(host, device), rate);
     }
+
+    /// Shapes one direction of a home router's uplink. Only fsb takes `flags`.
+    pub fn shape_uplink(self, router: &Host, incoming: bool, rate: u64, flags: &str) {
+        if self == Self::Fsb {
+            let side = if incoming { "--ingress" } else { "" };
+            return drop(router.attach(&format!("wan {side} --rate {rate} {flags}")));
+        }
+        assert!(self == Self::Cake, "only fsb and CAKE know hosts");
+        let (device, hosts) = if incoming {
+            (redirect_to_ifb(router, "wan"), "dual-dsthost ingress")
+        } else {
+            ("wan", "dual-srchost")
+        };
+        router.run(&format!(
+            "tc qdisc add dev {device} root cake bandwidth {rate} diffserv4 nat {hosts}"
+        ));
+    }
+}
+
+/// Sends all that `device` receives through a new device, and returns that one's name.
+fn redirect_to_ifb(host: &Host, device: &str) -> &'static str {
+    host.batch("ip", "link add incoming type ifb; link set incoming up txqueuelen 1000");
+    let redirect = "matchall action mirred egress redirect dev incoming";
+    host.batch(
+        "tc",
+        &format!("qdisc add dev {device} ingress; filter add dev {device} ingress {redirect}"),
+    );
+    "incoming"
 }
 
 /// Four classes by priority, each sure of a quarter of `rate`. `leaf` holds fq_codel's options.
