@@ -9,6 +9,7 @@ mod figures;
 mod lab;
 mod package;
 mod prometheus;
+mod release;
 mod shell;
 mod soak;
 mod test;

@@ -3,7 +3,7 @@
 use crate::cargo::{self, cargo};
 use crate::shell::{Run, as_root, step};
 use crate::vm::{Clock, Guest};
-use crate::{apt, ebpf, lab, package, prometheus, soak};
+use crate::{apt, ebpf, lab, package, prometheus, release, soak};
 use anyhow::{Result, bail};
 use clap::ValueEnum;
 use std::path::{Path, PathBuf};
@@ -62,6 +62,7 @@ pub fn run(args: &Args) -> Result<()> {
     let inputs = [
         ("FSB_PACKAGE", package::build(&fsb)?),
         ("PROMETHEUS_BIN", prometheus::get()?),
+        ("FSB_RELEASE", release::get()?),
         ("FSB", fsb),
     ];
     let places = Place::value_variants()

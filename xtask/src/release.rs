@@ -1,0 +1,55 @@
+//! Builds the last release from git history, for the tests of upgrades.
+
+use crate::cargo::cargo;
+use crate::shell::{Run, cache, step, tool};
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+use std::fs;
+use std::path::PathBuf;
+
+const COMMIT: &str = "7134080";
+const CRATES: [&str; 3] = ["scheduler-chart", "scheduler-common", "scheduler-user"];
+const FILES: [&str; 2] = ["example.yaml", "fsb.yaml"];
+
+/// A folder with that release's `fsb` and the configuration files that it shipped.
+pub fn get() -> Result<PathBuf> {
+    let folder = cache()?.join(format!("release-{COMMIT}"));
+    if folder.exists() {
+        return Ok(folder);
+    }
+    step(&format!("Building the release of commit {COMMIT}"));
+    ensure!(
+        tool("git").args(["cat-file", "-e", &format!("{COMMIT}^{{commit}}")]).succeeds(),
+        "the tests of upgrades build commit {COMMIT}, which git does not find here; \
+         work in a clone with its whole history, as after `git fetch --unshallow`"
+    );
+    fs::create_dir_all(cache()?)?;
+    let work = tempfile::tempdir_in(cache()?)?;
+    let [archive, source, kept] = ["source.tar", "source", "kept"].map(|it| work.path().join(it));
+    [&source, &kept].into_iter().try_for_each(fs::create_dir)?;
+    tool("git").args(["archive", COMMIT, "--output"]).arg(&archive).run()?;
+    tool("tar").arg("--extract").arg("--file").arg(&archive).current_dir(&source).run()?;
+
+    // With our build folder and the whole workspace's features, it reuses our dependencies.
+    let mut build = cargo();
+    build.args(["build", "--release", "--locked", "--workspace", "--bin=fsb"]);
+    build.arg("--target-dir=target").env("CARGO_BUILD_BUILD_DIR", build_folder()?);
+    // Cargo would take its crates for ours of the same names, unless their profiles differ.
+    build.args(CRATES.map(|name| format!("--config=profile.release.package.{name}.opt-level=1")));
+    build.current_dir(&source).run()?;
+
+    fs::copy(source.join("target/release/fsb"), kept.join("fsb"))?;
+    for file in FILES {
+        fs::copy(source.join("packaging").join(file), kept.join(file))?;
+    }
+    // Another checkout may have got there first.
+    fs::rename(&kept, &folder)
+        .or_else(|error| if folder.exists() { Ok(()) } else { Err(error) })?;
+    Ok(folder)
+}
+
+fn build_folder() -> Result<String> {
+    let metadata = cargo().args(["metadata", "--no-deps", "--format-version=1"]).read()?;
+    let metadata: Value = serde_json::from_str(&metadata)?;
+    Ok(metadata["build_directory"].as_str().context("cargo names no build folder")?.into())
+}
