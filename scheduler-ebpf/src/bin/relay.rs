@@ -24,12 +24,16 @@ fn header() -> &'static Header {
 #[classifier]
 fn fsb_divert(context: TcContext) -> i32 {
     let (mut packet, header) = (Hooked(context), header());
+    // The mark is then that of a relay that we are to replace, which must still find it.
+    if header.live.get() == 0 {
+        return NEXT;
+    }
     if packet.fields().tc_index == RELAYED {
         packet.fields().tc_index = 0;
         return NEXT;
     }
     let tap = header.detour.target.id();
-    if header.live.get() == 0 || !packet.may_take(&header.detour, tap, Recovery::ByItself) {
+    if !packet.may_take(&header.detour, tap, Recovery::ByItself) {
         return NEXT;
     }
     let fields = packet.fields();
