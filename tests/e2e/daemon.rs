@@ -5,10 +5,9 @@ use lab::frames::{self, DF, EF};
 use lab::kernel::Baseline;
 use lab::traffic::Datagrams;
 use lab::wire::Wire;
-use lab::{Host, Pair, binary, config_file, http, is_relay, millis, seconds, wait_for};
+use lab::{Host, Pair, config_file, http, is_relay, millis, release, seconds, wait_for};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use std::os::unix::fs::PermissionsExt;
 
 const FILE: &str = "interfaces: { v0: { egress: { rate: 20mbit } } }";
 
@@ -178,27 +177,22 @@ fn a_restarted_daemon_adopts_the_queue_the_counters_and_what_was_set() {
 }
 
 #[test]
-fn a_newer_binary_replaces_the_programs_and_keeps_their_settings() {
+fn a_newer_binary_replaces_the_programs_and_keeps_their_settings_and_counters() {
     // Any changed byte of the embedded object makes it another build.
-    let (old, new) = (b"the qdisc started", b"THE QDISC STARTED");
-    let mut bytes = std::fs::read(binary()).unwrap();
-    let at = bytes.windows(old.len()).position(|window| window == old).unwrap();
-    bytes[at..][..new.len()].copy_from_slice(new);
-    let newer = tempfile::NamedTempFile::new().unwrap().into_temp_path();
-    std::fs::write(&newer, bytes).unwrap();
-    std::fs::set_permissions(&newer, std::fs::Permissions::from_mode(0o755)).unwrap();
+    let newer = release::patched("the qdisc started");
 
     let pair = Pair::new();
     let a = &pair.a;
     let daemon = Daemon::start(a, FILE);
     a.fsb("set v0 --m 3").ok();
+    send(&pair, 3);
     daemon.stop(Signal::SIGTERM);
     let helpers = a.devices();
 
     let daemon = Daemon::start_binary(a, &newer, FILE);
     daemon.await_log("replaced the programs of another release", 1);
     send(&pair, 2);
-    assert_eq!((a.status().m, sent(a)), (3, 2));
+    assert_eq!((a.status().m, sent(a)), (3, 5));
     assert_eq!(a.devices().len(), helpers.len());
     assert_ne!(a.devices(), helpers);
     if !is_relay() {

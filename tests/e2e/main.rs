@@ -19,3 +19,4 @@ mod package;
 mod qdisc;
 mod relay;
 mod top;
+mod upgrades;

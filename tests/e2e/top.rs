@@ -73,6 +73,16 @@ mod host {
     }
 
     #[test]
+    fn it_shows_the_last_releases_attachment() {
+        let pair = Pair::new();
+        pair.a.released_fsb("attach v0 --rate 10mbit --flows off --backend relay").ok();
+        let _flood = Datagrams::heavy(DF, 15_000_000).start(pair.forward());
+        let terminal = Terminal::open(&pair.a);
+        terminal.start_top();
+        terminal.shows(shows_the_flood);
+    }
+
+    #[test]
     fn top_shows_live_traffic_at_any_size_and_restores_the_terminal() {
         let pair = Pair::new();
         let a = &pair.a;

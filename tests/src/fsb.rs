@@ -64,6 +64,14 @@ pub struct ClassStatus {
     pub drops: BTreeMap<String, u64>,
 }
 
+impl ClassStatus {
+    fn counters(&self) -> impl Iterator<Item = u64> {
+        let packets = [self.arrived_packets, self.sent_packets, self.sent_bytes, self.late_packets];
+        let buffer = [self.overflows, self.push_outs, self.promotions];
+        packets.into_iter().chain(buffer).chain(self.drops.values().copied())
+    }
+}
+
 impl Status {
     #[track_caller]
     pub fn class(&self, name: &str) -> &ClassStatus {
@@ -82,6 +90,27 @@ impl Status {
     /// A counter of each present class.
     pub fn each<T>(&self, counter: impl Fn(&ClassStatus) -> T) -> Vec<T> {
         self.classes.iter().map(counter).collect()
+    }
+
+    /// Checks that no counter has fallen since `earlier`, and that all packets are accounted for.
+    #[track_caller]
+    pub fn assert_follows(&self, earlier: &Self) {
+        let own = |it: &Self| {
+            [it.unparsed_packets, it.oversize_packets, it.bypassed_packets, it.lost_packets]
+        };
+        let mut pairs: Vec<_> = own(self).into_iter().zip(own(earlier)).collect();
+        for before in earlier
+            .classes
+            .iter()
+            .chain(&earlier.removed_classes)
+            .filter(|it| it.arrived_packets != 0)
+        {
+            let now = self.class(&before.name);
+            let gone = now.sent_packets + now.dropped_packets;
+            assert_eq!(now.arrived_packets, gone + now.backlog_packets, "{now:?}");
+            pairs.extend(now.counters().zip(before.counters()));
+        }
+        assert!(pairs.iter().all(|(now, before)| now >= before), "{earlier:#?} became {self:#?}");
     }
 
     pub fn thresholds(&self) -> Vec<u32> {

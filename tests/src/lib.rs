@@ -11,6 +11,7 @@ mod host;
 pub mod http;
 pub mod kernel;
 mod network;
+pub mod release;
 pub mod steps;
 pub mod system;
 pub mod traffic;

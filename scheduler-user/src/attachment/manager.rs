@@ -1,7 +1,7 @@
 //! Attaches, changes and detaches, one process at a time.
 
 use super::suitability::{check_link, link_facts, schedule_for};
-use super::{Attachment, Record, State, helpers};
+use super::{Attachment, Record, RootQdisc, State, helpers};
 use crate::config::{BackendChoice, Mistake, Policy};
 use crate::kernel::hook::Hook;
 use crate::kernel::lock::Lock;
@@ -9,7 +9,7 @@ use crate::kernel::netlink::{Link, LinkType, Netlink};
 use crate::kernel::shared_map::SharedMap;
 use crate::kernel::{KernelTypes, device, privileges, programs};
 use crate::schedule::Schedule;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use scheduler_common::layout::{Backend, Direction, Identity, MAGIC, VERSION};
 use std::collections::HashSet;
 
@@ -35,20 +35,27 @@ pub struct Applied {
 /// [`Mistake`]s, and nothing has changed.
 pub struct Manager {
     pub netlink: Netlink,
+    /// One for each interface and direction.
     attachments: Vec<Attachment>,
+    /// Those that should be gone, and could not be removed.
+    stuck: Vec<Attachment>,
+    /// What could not be cleared away. It hinders nothing else, and the next manager tries again.
+    pub warnings: Vec<String>,
     namespace: u64,
     _lock: Lock,
 }
 
 impl Manager {
-    /// Also clears away what deleted links and killed commands have left.
+    /// Also finishes what killed commands began, and clears away what deleted links have left.
     pub fn open() -> Result<Self> {
         privileges::check()?;
         let namespace = device::namespace_cookie()?;
         let lock = Lock::take(namespace)?;
         let mut manager = Self {
             netlink: Netlink::open()?,
-            attachments: Attachment::all()?,
+            attachments: Vec::new(),
+            stuck: Vec::new(),
+            warnings: Vec::new(),
             namespace,
             _lock: lock,
         };
@@ -58,37 +65,56 @@ impl Manager {
 
     fn reclaim(&mut self) -> Result<()> {
         let links = self.netlink.links()?;
+        let mut found = Attachment::all()?;
+        let ids: HashSet<_> = found.iter().map(Attachment::id).collect();
         let devices: HashSet<_> = links.iter().map(|link| link.index).collect();
-        self.remove_where(|it| !devices.contains(&it.device()))?;
-
         // A killed attach may have left a `clsact`, which the next one would take for another's.
-        self.remove_where(|it| it.header().adding_clsact.get() != 0)?;
+        let is_void = |it: &mut Attachment| {
+            !devices.contains(&it.device()) || it.header().adding_clsact.get() != 0
+        };
+        found.extract_if(.., is_void).for_each(|it| self.discard(it));
 
-        let mut hooks = HashSet::new();
-        let keys = self.attachments.iter().map(|it| (it.device(), it.direction()));
-        for (device, direction) in keys.filter(|&key| !hooks.insert(key)).collect::<Vec<_>>() {
-            let mut best = None;
-            for it in self.attachments.iter().filter(|it| it.is_on(device, direction)) {
-                best = best.max(Some((it.state(&mut self.netlink)?.schedules(), it.id())));
+        // Of several in one place, the newest that works stays, or else the newest.
+        while let Some(newest) = found.pop() {
+            let same_place = |it: &mut Attachment| it.is_on(newest.device(), newest.direction());
+            let mut rivals: Vec<_> = found.extract_if(.., same_place).collect();
+            rivals.push(newest);
+            let mut best = rivals.len() - 1;
+            for (index, it) in rivals.iter().enumerate().filter(|_| rivals.len() > 1) {
+                if it.state(&mut self.netlink)?.schedules() {
+                    best = index;
+                }
             }
-            self.remove_where(|it| {
-                it.is_on(device, direction) && best.is_some_and(|(_, id)| id != it.id())
-            })?;
+            let best = rivals.remove(best);
+            self.put_in_place(best, rivals);
         }
 
-        let ids: HashSet<_> = self.attachments.iter().map(Attachment::id).collect();
-        for stray in
-            links.iter().filter(|link| helpers::owner(link).is_some_and(|id| !ids.contains(&id)))
-        {
-            self.netlink.delete_link(stray.index)?;
+        let is_stray = |link: &&Link| helpers::owner(link).is_some_and(|id| !ids.contains(&id));
+        for Link { index, name, .. } in links.iter().filter(is_stray) {
+            if let Err(error) = self.netlink.delete_link(*index) {
+                self.warnings.push(format!("cannot remove the leftover device {name}: {error:#}"));
+            }
         }
         Ok(())
     }
 
-    /// Returns the ids of those removed.
-    fn remove_where(&mut self, unwanted: impl Fn(&Attachment) -> bool) -> Result<Vec<u32>> {
-        let removed: Vec<_> = self.attachments.extract_if(.., |it| unwanted(it)).collect();
-        removed.iter().map(|it| it.remove(&mut self.netlink).map(|()| it.id())).collect()
+    /// Makes `new` the attachment of its place, and removes the `others` that are there.
+    fn put_in_place(&mut self, new: Attachment, others: Vec<Attachment>) {
+        match new.settle(&mut self.netlink) {
+            Ok(()) => others.into_iter().for_each(|it| self.discard(it)),
+            Err(error) => {
+                self.warnings.push(format!("cannot stop what was attached before: {error:#}"));
+                self.stuck.extend(others);
+            }
+        }
+        self.attachments.push(new);
+    }
+
+    fn discard(&mut self, it: Attachment) {
+        if let Err(error) = it.remove(&mut self.netlink) {
+            self.warnings.push(format!("cannot remove a leftover attachment: {error:#}"));
+            self.stuck.push(it);
+        }
     }
 
     pub fn attachments(&self) -> &[Attachment] {
@@ -109,75 +135,69 @@ impl Manager {
         found.map(|it| Ok((it.state(&mut self.netlink)?, it.record()?))).transpose()
     }
 
-    /// Schedules as `request` says. A running attachment is changed in place, with its queue and
-    /// counters, unless it is of another back end or build; then it is replaced.
+    /// Schedules as `request` says. A running attachment is changed in place, with its queue,
+    /// unless it is of another back end or build; then it is replaced. Its counters stay either way.
     pub fn attach(&mut self, request: &Request) -> Result<Applied> {
-        let (link, direction) = (request.link, request.direction);
+        let (link, netlink) = (request.link, &mut self.netlink);
         check_link(link)?;
-        if let Some(it) = self.attachments.iter().find(|it| it.is_on(link.index, direction))
-            && it.is_this_build()
-            && it.map.has_known_layout()
-            && request.policy.backend.is_none_or(|choice| it.is_of(choice))
-        {
-            let state = it.state(&mut self.netlink)?;
-            if state.schedules() {
-                return self.change(request);
-            }
-            if it.backend() == Backend::RELAY {
+        let found = self.attachments.iter().find(|it| it.is_on(link.index, request.direction));
+        let Some(it) = found.filter(|it| it.is_this_build() && it.suits(request.policy)) else {
+            return self.install(request);
+        };
+        let applied = match it.state(netlink)? {
+            state if state.schedules() => it.change(netlink, request, state)?,
+            _ if it.backend() == Backend::RELAY => {
                 let (record, mut schedule) = prepare(request, Backend::RELAY)?;
-                it.install_relay(&mut self.netlink, &[])?;
+                it.install_relay(netlink, &[])?;
                 it.publish(record, &mut schedule)?;
-                return Ok(Applied {
-                    schedule,
-                    backend: Backend::RELAY,
-                    reason: Some("started again".into()),
-                });
+                Applied { schedule, backend: Backend::RELAY, reason: Some("started again".into()) }
             }
+            _ => return self.install(request),
+        };
+        if request.replace && root_qdisc(netlink, request)?.foreign().is_some() {
+            netlink
+                .delete_root_qdisc(link.index, &link.qdisc)
+                .with_context(|| format!("changed, but cannot remove the {} qdisc", link.qdisc))?;
         }
-        self.install(request)
+        Ok(applied)
     }
 
-    /// Changes the settings of the attachment there, all or nothing. It drops no packet.
-    pub fn change(&mut self, request: &Request) -> Result<Applied> {
+    /// Changes the settings of the attachment there, which is in `state`, all or nothing. It drops
+    /// no packet, unless the attachment is of another build and so must be replaced.
+    pub fn change(&mut self, request: &Request, state: State) -> Result<Applied> {
         let found =
             self.attachments.iter().find(|it| it.is_on(request.link.index, request.direction));
         let it = found.context("nothing is attached there")?;
-        let backend = it.backend();
-        if request.policy.backend.is_some_and(|choice| !it.is_of(choice)) {
+        if !it.suits(request.policy) {
             bail!("the back end cannot change under traffic; use `fsb attach` with the new one");
         }
-        let (record, mut schedule) = prepare(request, backend)?;
-        let split = backend == Backend::QDISC && request.policy.splits();
-        let had_splitter = it.header().detour.splitter.get() != 0;
-        if split && (!had_splitter || it.state(&mut self.netlink)? == State::SplitterBroken) {
-            it.renew_splitter(&mut self.netlink)?;
+        if it.is_this_build() {
+            return it.change(&mut self.netlink, request, state);
         }
-        let published = it.publish(record, &mut schedule);
-        let wanted = if published.is_ok() { split } else { had_splitter };
-        if !wanted && it.header().detour.splitter.get() != 0 {
-            it.remove_splitter(&mut self.netlink)?;
-        }
-        published.map(|()| Applied { schedule, backend, reason: None })
+        check_link(request.link)?;
+        self.install(request)
     }
 
+    /// Makes a new attachment, which is the heir of any that is there.
     fn install(&mut self, request: &Request) -> Result<Applied> {
-        let (link, direction) = (request.link, request.direction);
-        let (mut types, reason) = match request.policy.backend.unwrap_or(BackendChoice::Auto) {
-            BackendChoice::Relay => (None, "as asked".into()),
-            BackendChoice::Qdisc => match KernelTypes::with_bpf_qdiscs() {
-                Ok(types) => (Some(types), "as asked".into()),
-                Err(error) => {
-                    bail!("{error}; use the back end `relay` or `auto`, or boot such a kernel")
-                }
-            },
-            BackendChoice::Auto => match KernelTypes::with_bpf_qdiscs() {
-                Ok(types) => (Some(types), "this kernel has BPF qdiscs".into()),
-                Err(error) => (None, error.to_string()),
-            },
+        let (link, direction, netlink) = (request.link, request.direction, &mut self.netlink);
+        let old = self.attachments.iter().find(|it| it.is_on(link.index, direction));
+        let old_relay = old.filter(|it| it.backend() == Backend::RELAY);
+        let stays_a_relay = old_relay.is_some_and(|it| it.suits(request.policy));
+        let (mut types, reason) = match stays_a_relay {
+            true => (None, "as before".into()),
+            false => choose_backend(request.policy)?,
         };
         let backend = if types.is_some() { Backend::QDISC } else { Backend::RELAY };
-        let (record, mut schedule) = prepare(request, backend)?;
-        let displaced = self.displaced_qdisc(request)?;
+        let (mut record, mut schedule) = prepare(request, backend)?;
+        // The relay could leave a root qdisc, but then packets would queue again behind our back.
+        let root = root_qdisc(netlink, request)?;
+        if let RootQdisc::Foreign(what) = &root
+            && !request.replace
+            && !stays_a_relay
+        {
+            bail!("{} has {what} that someone configured; pass --replace to destroy it", link.name);
+        }
 
         let identity = Identity {
             magic: MAGIC,
@@ -193,61 +213,46 @@ impl Manager {
         let new = Attachment {
             map: SharedMap::create(identity).context("cannot make the scheduler's BPF map")?,
         };
+        // A later release's attachment cannot be read, and so leaves nothing to inherit.
+        let readable = old.and_then(|it| Some((it, it.record().ok()?.accounts)));
+        record.accounts = readable.iter().flat_map(|(_, accounts)| accounts).cloned().collect();
         new.publish(record, &mut schedule)?;
-        let netlink = &mut self.netlink;
-        let installed = match &mut types {
-            Some(types) => new.install_qdisc(netlink, types, request.policy.splits(), displaced),
-            None => {
-                let old = self
-                    .attachments
-                    .iter()
-                    .filter(|it| it.is_on(link.index, direction) && it.backend() == backend);
-                new.install_relay(netlink, &old.collect::<Vec<_>>()).and_then(|()| {
-                    if displaced {
-                        netlink.delete_root_qdisc(link.index, &link.qdisc)
-                    } else {
-                        Ok(())
-                    }
-                })
+        let running_relay = old_relay.filter(|it| it.header().live.get() != 0);
+        let mut switch = || {
+            readable.iter().try_for_each(|(old, _)| new.inherit_from(old, netlink))?;
+            if let Some(types) = &mut types {
+                let replace = root != RootQdisc::Default;
+                return new.install_qdisc(netlink, types, request.policy.splits(), replace);
             }
+            new.install_relay(netlink, old_relay.as_slice())?;
+            if request.replace && matches!(root, RootQdisc::Foreign(_)) {
+                netlink.delete_root_qdisc(link.index, &link.qdisc)?;
+            }
+            Ok(())
         };
-        if let Err(error) = installed {
+        if let Err(error) = switch() {
+            // Two relays on one hook would hand each other packets for ever.
+            new.header().live.set(0);
+            running_relay.inspect(|old| old.header().live.set(1));
             new.remove(netlink).ok();
             return Err(error.context(format!("cannot attach to {}", link.name)));
         }
-        let old = self.detach(link.index, direction);
-        self.attachments.push(new);
-        old.context("attached, but cannot remove what was attached before")?;
+        let old = self.attachments.extract_if(.., |it| it.is_on(link.index, direction)).collect();
+        self.put_in_place(new, old);
         Ok(Applied { schedule, backend, reason: Some(reason) })
     }
 
-    /// Whether the root qdisc is one that someone configured, and may go. The relay could leave it,
-    /// but then packets would queue again behind our back.
-    fn displaced_qdisc(&mut self, request: &Request) -> Result<bool> {
-        let link = request.link;
-        if request.direction == Direction::INGRESS {
-            return Ok(false);
-        }
-        let Some(configured) =
-            self.netlink.qdiscs(link.index)?.into_iter().find(|qdisc| qdisc.is_configured())
-        else {
-            return Ok(false);
-        };
-        let ours = self
-            .find(link.index, request.direction)
-            .is_some_and(|it| it.qdisc_kind() == configured.kind);
-        ensure!(
-            ours || request.replace,
-            "{} has a {} qdisc that someone configured; pass --replace to destroy it",
-            link.name,
-            configured.kind
-        );
-        Ok(true)
-    }
-
-    /// Returns the ids of the attachments removed, which are none if nothing was attached.
-    pub fn detach(&mut self, device: u32, direction: Direction) -> Result<Vec<u32>> {
-        self.remove_where(|it| it.is_on(device, direction))
+    /// Returns the ids of the attachments removed, which are none if nothing was attached. One that
+    /// cannot be removed does not keep the others.
+    pub fn detach(&mut self, device: u32, directions: &[Direction]) -> Result<Vec<u32>> {
+        let is_there =
+            |it: &mut Attachment| it.device() == device && directions.contains(&it.direction());
+        let all = self.attachments.extract_if(.., is_there);
+        let outcomes: Vec<_> = all
+            .chain(self.stuck.extract_if(.., is_there))
+            .map(|it| it.remove(&mut self.netlink).map(|()| it.id()))
+            .collect();
+        outcomes.into_iter().collect()
     }
 
     /// An interface that came from another namespace has lost its qdisc there, but not our hook.
@@ -264,13 +269,51 @@ impl Manager {
 }
 
 impl Attachment {
-    fn is_on(&self, device: u32, direction: Direction) -> bool {
-        (self.device(), self.direction()) == (device, direction)
-    }
-
-    fn is_of(&self, choice: BackendChoice) -> bool {
+    /// Whether `policy` allows its back end.
+    fn suits(&self, policy: &Policy) -> bool {
+        let choice = policy.backend.unwrap_or(BackendChoice::Auto);
         choice == BackendChoice::Auto || choice.word() == self.backend().name()
     }
+
+    fn change(&self, netlink: &mut Netlink, request: &Request, state: State) -> Result<Applied> {
+        let backend = self.backend();
+        let (record, mut schedule) = prepare(request, backend)?;
+        let split = backend == Backend::QDISC && request.policy.splits();
+        let had_splitter = self.header().detour.splitter.get() != 0;
+        if split && (!had_splitter || state == State::SplitterBroken) {
+            self.renew_splitter(netlink)?;
+        }
+        let published = self.publish(record, &mut schedule);
+        let wanted = if published.is_ok() { split } else { had_splitter };
+        if !wanted && self.header().detour.splitter.get() != 0 {
+            self.remove_splitter(netlink)?;
+        }
+        published.map(|()| Applied { schedule, backend, reason: None })
+    }
+}
+
+/// The kernel's types if it is to be the qdisc, and the reason for the choice.
+fn choose_backend(policy: &Policy) -> Result<(Option<KernelTypes>, String)> {
+    let choice = policy.backend.unwrap_or(BackendChoice::Auto);
+    if choice == BackendChoice::Relay {
+        return Ok((None, "as asked".into()));
+    }
+    Ok(match (KernelTypes::with_bpf_qdiscs(), choice) {
+        (Ok(types), BackendChoice::Auto) => (Some(types), "this kernel has BPF qdiscs".into()),
+        (Ok(types), _) => (Some(types), "as asked".into()),
+        (Err(error), BackendChoice::Auto) => (None, error.to_string()),
+        (Err(error), _) => {
+            bail!("{error}; use the back end `relay` or `auto`, or boot such a kernel")
+        }
+    })
+}
+
+/// Incoming traffic meets no root qdisc.
+fn root_qdisc(netlink: &mut Netlink, request: &Request) -> Result<RootQdisc> {
+    if request.direction == Direction::INGRESS {
+        return Ok(RootQdisc::Default);
+    }
+    RootQdisc::of(netlink, request.link)
 }
 
 fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {

@@ -4,17 +4,22 @@
 //! is no state on disk and no process to ask.
 
 mod helpers;
+mod inheritance;
 mod install;
+mod layout1;
 mod manager;
 pub mod preview;
+mod reading;
 mod record;
 mod relay_process;
+mod root_qdisc;
 mod state;
 mod status;
 mod suitability;
 
 pub use manager::{Applied, Manager, Request};
 pub use record::Record;
+pub use root_qdisc::RootQdisc;
 pub use state::State;
 pub use status::{ClassStatus, Status};
 pub use suitability::{check_link, link_facts};
@@ -69,11 +74,17 @@ impl Attachment {
         self.header().identity.backend
     }
 
-    /// Whether it runs this binary's programs.
+    /// Whether it runs this binary's code. Only then may this binary change it in place.
     pub fn is_this_build(&self) -> bool {
-        self.header().identity.build == programs::build(self.backend())
+        self.map.has_this_layout()
+            && self.header().identity.build == programs::build(self.backend())
     }
 
+    fn is_on(&self, device: u32, direction: Direction) -> bool {
+        (self.device(), self.direction()) == (device, direction)
+    }
+
+    /// Of an attachment of another layout, only the first 160 bytes may be used.
     fn header(&self) -> &Header {
         self.map.header()
     }

@@ -1,6 +1,6 @@
 //! An attachment's settings as the user gave them, kept beside the engine's form of them.
 
-use super::Attachment;
+use super::{Attachment, inheritance};
 use crate::config::{Mistake, Policy};
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::{Context, Result};
@@ -65,15 +65,18 @@ fn compact_json(value: &impl Serialize) -> Vec<u8> {
 
 impl Attachment {
     pub fn record(&self) -> Result<Record> {
-        Record::parse(&self.map.view()?.newest().1)
+        self.newest().map(|(_, record)| record)
     }
 
     /// Hands the datapath new settings, whole or not at all. The caller holds the lock.
+    /// Only the first record brings its own accounts, which are those of a predecessor.
     pub(super) fn publish(&self, mut record: Record, schedule: &mut Schedule) -> Result<()> {
         let mut view = self.map.view()?;
         let (newest, stored) = view.newest();
         let first = stored.is_empty();
-        record.accounts = if first { Vec::new() } else { Record::parse(&stored)?.accounts };
+        if !first {
+            record.accounts = Record::parse(&stored)?.accounts;
+        }
 
         let (counters, in_use) = (view.counters(), view.in_use());
         let names = |settings: &Settings, account| {
@@ -88,7 +91,10 @@ impl Attachment {
         schedule.settings.flow_seed =
             if first { RandomState::new().hash_one(self.id()) } else { newest.flow_seed };
 
-        reused.into_iter().for_each(|account| view.clear_account(account));
+        for account in reused {
+            view.clear_account(account);
+            inheritance::forget(&view, account);
+        }
         view.publish(|bank| {
             bank.settings = schedule.settings;
             bank.record_length = bytes.len() as u64;
@@ -149,7 +155,7 @@ mod tests {
     /// Running attachments hold such records, so every later release must read this one.
     #[test]
     fn a_record_of_layout_version_1_opens_whole() {
-        let stored = include_bytes!("record-v1.json").trim_ascii_end();
+        let stored = include_bytes!("layout1/record.json").trim_ascii_end();
         let record = Record::parse(stored).unwrap();
         assert_eq!(String::from_utf8(record.to_bytes().unwrap()).unwrap().as_bytes(), stored);
         assert_eq!(Some(Record::fingerprint(&record.policy)), record.managed);

@@ -52,6 +52,9 @@ impl Attachment {
     }
 
     pub fn state(&self, netlink: &mut Netlink) -> Result<State> {
+        if self.has_layout_1() {
+            return self.state_in_layout_1(netlink);
+        }
         let (header, detour) = (self.header(), &self.header().detour);
         let hooked = self.hook().has(netlink, header.hook_program.id())?;
         let live = header.live.get() != 0;

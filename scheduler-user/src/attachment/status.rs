@@ -1,14 +1,13 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
-use super::helpers::Helper;
-use super::{Attachment, Record, State};
+use super::reading::ClassOutline;
+use super::{Attachment, State};
 use crate::config::{BufferRuleName, DisciplineName, FlowMode};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
 use anyhow::{Context, Result};
+use scheduler_common::Nanos;
 use scheduler_common::counters::{Account, ClassCounters, DropReason};
-use scheduler_common::layout::Backend;
-use scheduler_common::{Class, Nanos};
 use serde::{Serialize, Serializer};
 
 #[derive(Clone, Debug, Serialize)]
@@ -111,26 +110,19 @@ impl Attachment {
     pub fn status(&self, netlink: &mut Netlink) -> Result<Option<Status>> {
         let Some(link) = netlink.link(self.device())? else { return Ok(None) };
         let unreadable = || format!("cannot read {} {}", link.name, self.direction());
-        let view = self.map.view().with_context(unreadable)?;
-        let (settings, record) = view.newest();
-        let record = Record::parse(&record).with_context(unreadable)?;
-        let counters = view.counters();
+        let (outline, record) = self.newest().with_context(unreadable)?;
+        let totals = self.totals(netlink).with_context(unreadable)?;
+        let counters = &totals.engine;
         let state = self.state(netlink)?;
 
         let name =
             |account: Account| record.accounts.get(account.index()).map_or("", String::as_str);
-        let classes = settings.in_use().iter().enumerate().map(|(index, class)| {
-            let bound = settings.delay_bound(Class::new(index));
-            ClassStatus::new(
-                name(class.account),
-                Some(class.threshold),
-                bound,
-                &counters[class.account],
-            )
+        let classes = outline.classes.iter().map(|&ClassOutline { account, threshold, bound }| {
+            ClassStatus::new(name(account), Some(threshold), bound, &counters[account])
         });
         let removed = (0..record.accounts.len())
             .map(Account::new)
-            .filter(|&account| settings.in_use().iter().all(|class| class.account != account))
+            .filter(|&account| outline.classes.iter().all(|class| class.account != account))
             .filter(|&account| counters[account].arrived + counters[account].overflows != 0)
             .map(|account| ClassStatus::new(name(account), None, None, &counters[account]));
         Ok(Some(Status {
@@ -138,31 +130,19 @@ impl Attachment {
             backend: self.backend().name(),
             attached: state.schedules(),
             state,
-            discipline: settings.discipline.into(),
-            buffers: settings.buffer_rule.into(),
-            flows: if settings.fair_flows { FlowMode::Fair } else { FlowMode::Off },
+            discipline: outline.discipline,
+            buffers: outline.buffers,
+            flows: outline.flows,
             rate_bits_per_second: record.policy.shaped_rate().map(|rate| rate.0),
             m: record.policy.factor(),
             unparsed_packets: counters.unparsed,
             oversize_packets: counters.oversize,
-            bypassed_packets: self.header().detour.bypassed.get(),
-            lost_packets: self.lost_packets(netlink)?,
+            bypassed_packets: totals.bypassed,
+            lost_packets: totals.lost,
             classes: classes.collect(),
             removed_classes: removed.collect(),
             device: link.name,
         }))
-    }
-
-    fn lost_packets(&self, netlink: &mut Netlink) -> Result<u64> {
-        let detour = &self.header().detour;
-        if self.backend() != Backend::RELAY {
-            return Ok(0);
-        }
-        // While the tap exists, packets not yet read may still be waiting in it.
-        Ok(match Helper::Tap.find(netlink, self.id())? {
-            Some(tap) => detour.lost_earlier.get() + tap.tx_dropped,
-            None => detour.diverted.get().saturating_sub(detour.received.get()),
-        })
     }
 }
 

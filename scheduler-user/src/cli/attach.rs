@@ -1,6 +1,6 @@
 //! `fsb attach`.
 
-use super::target::{Target, find_link};
+use super::target::{Target, close, find_link};
 use crate::attachment::{Manager, Request};
 use crate::config::Policy;
 use anyhow::Result;
@@ -23,6 +23,6 @@ pub fn run(Args { replace, target }: &Args) -> Result<()> {
     let direction = target.direction();
     let managed = manager.find(link.index, direction).and_then(|it| it.record().ok()?.managed);
     let applied = manager.attach(&Request { link, direction, policy, replace: *replace, managed });
-    drop(manager);
+    close(manager);
     target.report(&applied.map_err(|error| target.locate(file.as_ref(), error))?)
 }

@@ -1,6 +1,6 @@
 //! `fsb detach`.
 
-use super::target::find_link;
+use super::target::{close, find_link};
 use crate::attachment::Manager;
 use crate::kernel::shared_map::SharedMap;
 use anyhow::Result;
@@ -25,12 +25,12 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let mut manager = Manager::open()?;
     let link = find_link(&mut manager.netlink, &args.interface)?;
-    let mut removed = manager.detach(link.index, Direction::INGRESS)?;
-    if !args.ingress {
-        removed.extend(manager.detach(link.index, Direction::EGRESS)?);
-    }
-    manager.remove_carried_hooks(link.index)?;
-    drop(manager);
+    let both = [Direction::INGRESS, Direction::EGRESS];
+    let removed = manager.detach(link.index, if args.ingress { &both[..1] } else { &both });
+    let carried = manager.remove_carried_hooks(link.index);
+    close(manager);
+    let removed = removed?;
+    carried?;
 
     let deadline = Instant::now() + UNLOAD_TIMEOUT;
     while removed.iter().any(|&id| SharedMap::exists(id)) && Instant::now() < deadline {

@@ -1,6 +1,6 @@
 //! `fsb set`.
 
-use super::target::{Target, find_link};
+use super::target::{Target, close, find_link};
 use crate::attachment::{Manager, Request};
 use anyhow::{Context, Result, bail};
 use scheduler_common::layout::Direction;
@@ -31,13 +31,10 @@ pub fn run(Args { target }: &Args) -> Result<()> {
         bail!("{name} {direction} is {problem}; run `{attach}` again");
     }
     let policy = &target.policy(file.as_ref(), &record.policy)?;
-    let applied = manager.change(&Request {
-        link,
-        direction,
-        policy,
-        replace: false,
-        managed: record.managed,
-    });
-    drop(manager);
+    let applied = manager.change(
+        &Request { link, direction, policy, replace: false, managed: record.managed },
+        state,
+    );
+    close(manager);
     target.report(&applied.map_err(|error| target.locate(file.as_ref(), error))?)
 }

@@ -1,6 +1,6 @@
 //! What `attach` and `set` have in common: an interface, a direction and settings for it.
 
-use crate::attachment::Applied;
+use crate::attachment::{Applied, Manager};
 use crate::config::{ConfigFile, Mistake, Policy, suggestion};
 use crate::human;
 use crate::kernel::netlink::{Link, Netlink};
@@ -81,6 +81,13 @@ impl Target {
             schedule.table()
         )?)
     }
+}
+
+/// Lets go of the lock before printing, which may block.
+pub fn close(mut manager: Manager) {
+    let warnings = std::mem::take(&mut manager.warnings);
+    drop(manager);
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
 }
 
 pub fn find_link(netlink: &mut Netlink, name: &str) -> Result<Link> {

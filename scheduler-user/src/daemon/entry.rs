@@ -3,7 +3,7 @@
 use super::backoff::Backoff;
 use super::metrics::Expected;
 use super::qdisc_log::QdiscLog;
-use crate::attachment::{Applied, Attachment, Manager, Record, Request, link_facts};
+use crate::attachment::{Applied, Attachment, Manager, Record, Request, RootQdisc, link_facts};
 use crate::config::Policy;
 use crate::human;
 use crate::kernel::netlink::Link;
@@ -196,10 +196,10 @@ impl Entry {
             }
         };
         self.report(cause, &applied);
-        if let Some(kind) = foreign
+        if let Some(what) = foreign
             && self.foreign_qdisc(manager, link)?.is_none()
         {
-            log::warn!("{}: destroyed a {kind} qdisc that someone configured", self.title());
+            log::warn!("{}: destroyed {what} that someone configured", self.title());
         }
         self.hold(manager.find(link.index, self.direction))?;
         (self.condition, self.complaint, self.overrule) = (Condition::InOrder, None, false);
@@ -258,24 +258,22 @@ impl Entry {
         Ok((facts != record.link).then_some(Need::Routine("followed a change of the link")))
     }
 
-    /// The kind of a root qdisc that someone else set up.
+    /// A root qdisc that someone else set up, in words.
     fn foreign_qdisc(&self, manager: &mut Manager, link: &Link) -> Result<Option<String>> {
         if self.direction == Direction::INGRESS {
             return Ok(None);
         }
-        let configured =
-            manager.netlink.qdiscs(link.index)?.into_iter().find(|qdisc| qdisc.is_configured());
-        Ok(configured.map(|qdisc| qdisc.kind).filter(|kind| !kind.starts_with("fsb_")))
+        Ok(RootQdisc::of(&mut manager.netlink, link)?.foreign())
     }
 
     /// The relay works whatever the root qdisc is, so a new one is worth a word but no fight.
     fn mention_qdisc_behind_relay(&self, manager: &mut Manager, link: &Link) -> Result<()> {
         if self.has_relay()
             && self.link.as_ref().is_some_and(|earlier| earlier.qdisc != link.qdisc)
-            && let Some(kind) = self.foreign_qdisc(manager, link)?
+            && let Some(what) = self.foreign_qdisc(manager, link)?
         {
             log::warn!(
-                "{}: someone added a {kind} qdisc; the relay still schedules, \
+                "{}: someone added {what}; the relay still schedules, \
                  but its bounds leave out the time that packets wait there",
                 self.title()
             );

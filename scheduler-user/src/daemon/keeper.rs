@@ -22,6 +22,8 @@ pub struct Keeper {
     next_pass: Instant,
     /// Why the last pass failed, so that a lasting fault is logged once.
     failure: Option<String>,
+    /// Those of the last pass, likewise.
+    warnings: Vec<String>,
 }
 
 impl Keeper {
@@ -29,7 +31,12 @@ impl Keeper {
         let entries = file.policies.into_iter().map(|((name, direction), policy)| {
             ((name.clone(), direction), Entry::new(name, direction, policy))
         });
-        Self { entries: entries.collect(), next_pass: Instant::now(), failure: None }
+        Self {
+            entries: entries.collect(),
+            next_pass: Instant::now(),
+            failure: None,
+            warnings: Vec::new(),
+        }
     }
 
     /// The next pass applies `file`, also over what `fsb set` has changed.
@@ -65,6 +72,9 @@ impl Keeper {
             }
         }
         detach_unwanted(&mut manager, &wanted);
+        let news = manager.warnings.iter().filter(|warning| !self.warnings.contains(warning));
+        news.for_each(|warning| log::warn!("{warning}"));
+        self.warnings = std::mem::take(&mut manager.warnings);
         Ok(())
     }
 
@@ -103,7 +113,7 @@ fn detach_unwanted(manager: &mut Manager, wanted: &HashSet<Place>) {
     for (device, direction) in unwanted {
         let link = manager.netlink.link(device).ok().flatten();
         let name = link.map_or_else(|| format!("interface {device}"), |link| link.name);
-        match manager.detach(device, direction) {
+        match manager.detach(device, &[direction]) {
             Ok(_) => log::info!("{name} {direction}: detached, as the file does not list it"),
             Err(error) => log::error!("{name} {direction}: cannot detach: {error:#}"),
         }

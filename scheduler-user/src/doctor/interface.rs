@@ -3,7 +3,7 @@
 use super::machine::has_tcx;
 use super::{Finding, Verdict};
 use crate::attachment::preview::why_no_qdisc;
-use crate::attachment::{Status, check_link};
+use crate::attachment::{RootQdisc, Status, check_link};
 use crate::human;
 use crate::kernel::netlink::{Link, LinkType, Netlink, Qdisc};
 use crate::kernel::{device, privileges};
@@ -22,7 +22,7 @@ pub fn examine(netlink: &mut Netlink, link: &Link) -> Result<Vec<Finding>> {
         Finding::ok(format!("{name} carries {kind}, with an MTU of {}", link.mtu)),
         carrier(link),
         speed(link),
-        root_qdisc(link, &qdiscs),
+        root_qdisc(link, RootQdisc::of(netlink, link)?),
     ];
     findings.extend(ingress_qdisc(link, &qdiscs));
     if privileges::check().is_ok() {
@@ -62,12 +62,12 @@ fn speed(Link { name, .. }: &Link) -> Finding {
     }
 }
 
-fn root_qdisc(Link { name, qdisc, .. }: &Link, qdiscs: &[Qdisc]) -> Finding {
-    match qdiscs.iter().find(|qdisc| qdisc.is_configured()).map(|qdisc| &qdisc.kind) {
-        None => Finding::ok(format!("{name} has its default qdisc, {qdisc}")),
-        Some(kind) if kind.starts_with("fsb_") => Finding::ok(format!("{name} has fsb's qdisc")),
-        Some(kind) => Verdict::Warning.with(
-            format!("{name} has a {kind} qdisc that someone configured"),
+fn root_qdisc(Link { name, qdisc, .. }: &Link, root: RootQdisc) -> Finding {
+    match root {
+        RootQdisc::Default => Finding::ok(format!("{name} has its default qdisc, {qdisc}")),
+        RootQdisc::Ours => Finding::ok(format!("{name} has fsb's qdisc")),
+        RootQdisc::Foreign(what) => Verdict::Warning.with(
+            format!("{name} has {what} that someone configured"),
             "turn off whatever sets it; `fsb attach --replace` and the daemon destroy it",
         ),
     }

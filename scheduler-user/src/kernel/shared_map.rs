@@ -8,16 +8,20 @@
 use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapInfo, MapType};
 use aya_obj::generated::{BPF_F_MMAPABLE, bpf_map_type};
+use bytemuck::Pod;
 use memmap2::{MmapOptions, MmapRaw};
 use scheduler_common::Settings;
 use scheduler_common::counters::{Account, ClassCounters, Counters};
 use scheduler_common::layout::{
-    Bank, BankId, Exchange, Header, Identity, MAGIC, RECORD_BYTES, Shared, VERSION,
+    Bank, BankId, Exchange, Header, Identity, MAGIC, RECORD_BYTES, Shared, VERSION, Word,
 };
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{Ordering, fence};
 
 const NAME: &str = "fsb_shared";
+/// The room after the [`Shared`], which only user space knows of.
+pub const ANNEX_WORDS: usize = 2 * size_of::<Counters>() / 8 + 128;
+const MAP_BYTES: usize = size_of::<Shared>() + 8 * ANNEX_WORDS;
 
 /// Keeps only the header mapped: every mapped page counts as this process's memory.
 pub struct SharedMap {
@@ -32,7 +36,7 @@ impl SharedMap {
     pub fn create(identity: Identity) -> Result<Self> {
         let array = bpf_map_type::BPF_MAP_TYPE_ARRAY as u32;
         let definition =
-            aya_obj::Map::new_from_params(array, 4, size_of::<Shared>() as u32, 1, BPF_F_MMAPABLE);
+            aya_obj::Map::new_from_params(array, 4, MAP_BYTES as u32, 1, BPF_F_MMAPABLE);
         let map = MapData::create(definition, NAME, None)?;
         let info = map.info()?;
         let shared = Self::new(map, &info)?;
@@ -93,24 +97,32 @@ impl SharedMap {
         self.id
     }
 
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Of another layout than this, only the first 160 bytes may be used.
     pub fn header(&self) -> &Header {
         // SAFETY: the mapping holds a header. Its identity is written once, and the rest is atomic.
         unsafe { &*self.header.as_ptr().cast() }
     }
 
-    /// Whether this binary can read more than the header.
-    pub fn has_known_layout(&self) -> bool {
-        self.header().identity.version == VERSION && self.size == size_of::<Shared>()
+    pub fn has_this_layout(&self) -> bool {
+        self.header().identity.version == VERSION && self.size == MAP_BYTES
     }
 
     pub fn view(&self) -> Result<View> {
         ensure!(
-            self.has_known_layout(),
+            self.has_this_layout(),
             "it was attached by another release of fsb, whose layout version {} this one ({VERSION}) does not know; \
              use that release, or detach and attach again",
             self.header().identity.version
         );
-        Ok(View(MmapOptions::new().len(self.size).map_raw(self.as_fd().as_raw_fd())?))
+        self.words().map(View)
+    }
+
+    pub fn words(&self) -> Result<Words> {
+        Ok(Words(MmapOptions::new().len(self.size).map_raw(self.as_fd().as_raw_fd())?))
     }
 }
 
@@ -120,12 +132,45 @@ impl AsFd for SharedMap {
     }
 }
 
-/// The whole of a [`Shared`].
-pub struct View(MmapRaw);
+/// The whole of a map, of any layout.
+pub struct Words(MmapRaw);
+
+impl std::ops::Deref for Words {
+    type Target = [Word];
+
+    fn deref(&self) -> &[Word] {
+        // SAFETY: the mapping is aligned and this long, and any bits make a word, which is atomic.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) }
+    }
+}
+
+/// A copy of the value that `words` start with, taken in order, so that each counter is whole.
+pub fn load<T: Pod>(words: &[Word]) -> Box<T> {
+    let mut copy: Box<T> = bytemuck::zeroed_box();
+    fence(Ordering::Acquire);
+    let places = bytemuck::bytes_of_mut(&mut *copy).as_chunks_mut().0;
+    for (place, word) in places.iter_mut().zip(&words[..size_of::<T>() / 8]) {
+        *place = word.atomic().load(Ordering::Acquire).to_ne_bytes();
+    }
+    copy
+}
+
+pub fn store<T: Pod>(value: &T, words: &[Word]) {
+    for (word, bytes) in words.iter().zip(bytemuck::bytes_of(value).as_chunks().0) {
+        word.set(u64::from_ne_bytes(*bytes));
+    }
+}
+
+/// The whole of a map of this layout.
+pub struct View(Words);
 
 impl View {
     fn shared(&self) -> *mut Shared {
-        self.0.as_mut_ptr().cast()
+        self.0.0.as_mut_ptr().cast()
+    }
+
+    pub fn annex(&self) -> &[Word] {
+        &self.0[size_of::<Shared>() / 8..]
     }
 
     fn header(&self) -> &Header {
@@ -184,20 +229,8 @@ impl View {
         );
     }
 
-    /// A copy taken word by word, in order, so that each counter is whole.
     pub fn counters(&self) -> Box<Counters> {
-        let mut copy: Box<Counters> = bytemuck::zeroed_box();
-        // SAFETY: the mapping holds a `Shared`.
-        let source = unsafe { &raw const (*self.shared()).scheduler.counters }.cast::<u64>();
-        for (index, word) in bytemuck::cast_slice_mut::<_, u64>(std::slice::from_mut(&mut *copy))
-            .iter_mut()
-            .enumerate()
-        {
-            // SAFETY: the counters are aligned words, as many as the copy has.
-            *word = unsafe { source.add(index).read_volatile() };
-            fence(Ordering::Acquire);
-        }
-        copy
+        load(&self.0[std::mem::offset_of!(Shared, scheduler.counters) / 8..])
     }
 
     /// Clears an account that no settings and no queued packet refer to.

@@ -31,6 +31,10 @@ impl Qdisc {
         self.parent == CLSACT
     }
 
+    pub fn is_root(&self) -> bool {
+        self.parent == ROOT
+    }
+
     /// Whether someone set it up. The kernel's defaults have no handle.
     pub fn is_configured(&self) -> bool {
         self.handle != 0 && !self.holds_filters()

@@ -7,18 +7,34 @@ pub use qdisc::QdiscObject;
 pub use relay::RelayHooks;
 
 use scheduler_common::layout::Backend;
+use std::fs::File;
+use std::hash::{DefaultHasher, Hasher};
+use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::LazyLock;
 
 static QDISC: &[u8] = aya::include_bytes_aligned!("../../../bpf/qdisc.o");
 static RELAY: &[u8] = aya::include_bytes_aligned!("../../../bpf/relay.o");
 
-/// Tells this binary's programs from those of another. The relay's engine is part of the binary,
-/// but is built from the same source as the qdisc, so that object stands for it.
+/// Tells the code that this binary would run on packets from another's. For the relay that is the
+/// whole binary, with its libraries.
 pub fn build(backend: Backend) -> u64 {
     static OF_QDISC: LazyLock<u64> = LazyLock::new(|| stable_hash(QDISC.iter()));
-    static OF_RELAY: LazyLock<u64> = LazyLock::new(|| stable_hash(QDISC.iter().chain(RELAY)));
+    // A binary that cannot be read cannot start a relay either.
+    static OF_RELAY: LazyLock<u64> = LazyLock::new(|| hash_of_binary().unwrap_or(0));
     if backend == Backend::RELAY { *OF_RELAY } else { *OF_QDISC }
+}
+
+/// The standard hasher is the faster, and one binary always has the same.
+fn hash_of_binary() -> io::Result<u64> {
+    let (mut binary, mut hasher) = (File::open("/proc/self/exe")?, DefaultHasher::new());
+    let mut chunk = vec![0; 64 * 1024];
+    loop {
+        match binary.read(&mut chunk)? {
+            0 => return Ok(hasher.finish()),
+            length => hasher.write(&chunk[..length]),
+        }
+    }
 }
 
 /// FNV-1a, which unlike the standard hasher is the same in every release of Rust.
@@ -35,11 +51,11 @@ pub struct Program {
 }
 
 impl Program {
-    fn new(fd: OwnedFd) -> std::io::Result<Self> {
+    fn new(fd: OwnedFd) -> io::Result<Self> {
         Ok(Self { id: super::bpf::program_id(fd.as_fd())?, fd })
     }
 
-    fn with_id(id: u32) -> std::io::Result<Self> {
+    fn with_id(id: u32) -> io::Result<Self> {
         Ok(Self { fd: super::bpf::program_with_id(id)?, id })
     }
 }
