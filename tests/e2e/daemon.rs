@@ -279,11 +279,30 @@ mod host {
         let falling = FILE.replace("20mbit", "20mbit, thresholds: [9, 3]");
         start(&falling).fails(1, &["line 1", "must rise"]);
         start(&falling.replace("v0", "absent")).fails(1, &["line 1", "must rise"]);
-        let _taken = a.enter(|| std::net::TcpListener::bind(("127.0.0.1", METRICS_PORT))).unwrap();
-        start(FILE).fails(1, &["cannot serve metrics on 127.0.0.1:9473", "in use"]);
         a.fsb("daemon --config /no/such.yaml").fails(1, &["cannot read /no/such.yaml"]);
         a.fsb("daemon").fails(2, &["--config"]);
         assert_eq!(a.statuses(), []);
+    }
+
+    #[test]
+    fn a_metrics_address_that_is_taken_or_absent_stops_nothing_and_is_tried_again() {
+        let Pair { a, .. } = &Pair::new();
+        a.run("ip link set lo up");
+        let taken = a.enter(|| std::net::TcpListener::bind(("127.0.0.1", METRICS_PORT))).unwrap();
+        let mut daemon = Daemon::start(a, FILE);
+        daemon.await_log("cannot serve metrics on 127.0.0.1:9473", 1);
+        daemon.reload(&FILE.replace("20mbit", "30mbit")).unwrap();
+        assert_eq!(rates(a), [("v0".into(), 30)]);
+        drop(taken);
+        daemon.await_log("serving http://127.0.0.1:9473", 1);
+        assert_eq!(daemon.metrics().values("fsb_attached", &[]), [1.0]);
+        assert_eq!(daemon.log().matches("in use").count(), 1);
+        drop(daemon);
+
+        let daemon = Daemon::start(a, &format!("{FILE}\nmetrics: 192.0.2.77:9473"));
+        daemon.await_log("cannot serve metrics on 192.0.2.77:9473", 1);
+        a.run("ip address add 192.0.2.77/24 dev v0");
+        daemon.await_log("serving http://192.0.2.77:9473", 1);
     }
 
     #[test]

@@ -62,6 +62,42 @@ fn a_link_that_moves_to_another_namespace_keeps_working_and_can_be_cleared() {
 
 mod host {
     use super::*;
+    use lab::daemon::Daemon;
+
+    #[test]
+    fn a_leftover_device_that_cannot_be_removed_hinders_no_command() {
+        let Pair { a, .. } = &Pair::new();
+        // Nothing can delete the loopback device, which here passes for a helper of ours.
+        a.run("ip link set lo down");
+        a.run("ip link set lo name fsb999999i group 6714210");
+        a.run("ip link property add dev fsb999999i altname lo");
+        for command in ["attach v0 --rate 10mbit --backend relay", "set v0 --m 2", "detach v0"] {
+            a.fsb(command).fails(0, &["warning: cannot remove the leftover device fsb999999i"]);
+        }
+        assert_eq!(a.statuses(), []);
+        let daemon = Daemon::start(a, "interfaces: { v0: { egress: { rate: 20mbit } } }");
+        a.run("ip link set v0 mtu 1400");
+        daemon.await_log("followed a change of the link", 1);
+        assert_eq!(daemon.log().matches("cannot remove the leftover").count(), 1);
+    }
+
+    #[test]
+    fn an_attachment_that_cannot_be_removed_keeps_no_other() {
+        let Pair { a, .. } = &Pair::new();
+        let attach = || ["v0", "v0 --ingress"].map(|it| a.attach(&format!("{it} --rate 10mbit")));
+        attach();
+        let mut left = Vec::new();
+        for step in a.steps("detach v0") {
+            attach();
+            a.fsb_with(Fault::OutOfMemory, step, "detach v0").fails(1, &["Cannot allocate memory"]);
+            left.push(
+                a.statuses().into_iter().map(|it| it.direction).collect::<Vec<_>>().join(" "),
+            );
+            a.fsb("detach v0").ok();
+            assert_eq!((a.statuses(), a.devices()), (vec![], vec!["v0".into()]));
+        }
+        assert!(left.contains(&"egress".into()) && left.contains(&"ingress".into()), "{left:?}");
+    }
 
     /// The soak test does the same to the qdisc, where each attach takes too long for this suite.
     #[test]

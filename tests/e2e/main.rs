@@ -11,6 +11,7 @@ mod daemon;
 mod diagnosis;
 mod failures;
 mod guarantee;
+mod links;
 mod metrics;
 mod neighbours;
 mod offloads;

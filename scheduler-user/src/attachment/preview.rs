@@ -1,15 +1,16 @@
 //! What attaching would give, found without touching an interface.
 
 use super::suitability::{check_link, link_facts, schedule_for};
-use crate::config::{BackendChoice, Mistake, Policy};
+use crate::config::{BackendChoice, ConfigFile, Mistake, Policy};
 use crate::kernel::KernelTypes;
-use crate::kernel::netlink::Link;
+use crate::kernel::netlink::{Link, Netlink};
 use crate::kernel::programs::{QdiscObject, RelayHooks};
 use crate::kernel::shared_map::SharedMap;
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::Result;
 use bytemuck::Zeroable;
 use scheduler_common::layout::{Backend, Direction, Identity, VERSION};
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 /// In bits a second, for a link whose speed cannot be known yet.
@@ -62,6 +63,20 @@ impl Preview {
         let schedule = schedule_for(policy, &facts, direction, backend)?;
         Ok(Self { schedule, facts, speed_assumed })
     }
+}
+
+/// Fails if `file` has settings for one direction of one interface under two of its names.
+pub fn refuse_second_names(file: &ConfigFile, netlink: &mut Netlink) -> Result<()> {
+    let mut names = HashMap::new();
+    for (name, direction) in file.policies.keys() {
+        if let Some(link) = netlink.link_named(name)?
+            && let Some(first) = names.insert((link.index, direction), name)
+        {
+            let text = format!("{first} and {name} are one interface; keep one of the two entries");
+            return Err(file.locate(name, *direction, &Mistake::new(text)));
+        }
+    }
+    Ok(())
 }
 
 /// Why the qdisc back end cannot run here, if it cannot. Finding out reads the kernel's types.

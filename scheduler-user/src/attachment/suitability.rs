@@ -4,7 +4,7 @@ use super::helpers;
 use crate::config::{Mistake, Policy};
 use crate::kernel::device;
 use crate::kernel::netlink::{Link, LinkType};
-use crate::schedule::{LinkFacts, Schedule};
+use crate::schedule::{Backpressure, LinkFacts, Schedule};
 use anyhow::{Result, ensure};
 use scheduler_common::layout::{Backend, Direction};
 
@@ -27,11 +27,13 @@ pub fn check_link(link: &Link) -> Result<()> {
 pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
     // The relay's tap device always splits.
     let whole = !policy.splits() && backend == Backend::QDISC;
+    let unshaped = policy.shaped_rate().is_none();
     LinkFacts {
         mtu: link.mtu,
         ethernet: link.link_type == LinkType::Ethernet,
-        speed: policy.shaped_rate().is_none().then(|| device::speed(&link.name)).flatten(),
+        speed: unshaped.then(|| device::speed(&link.name)).flatten(),
         super_packet: if whole { link.super_packet } else { 0 },
+        backpressure: if unshaped { Backpressure::of_kind(&link.kind) } else { Backpressure::Firm },
     }
 }
 

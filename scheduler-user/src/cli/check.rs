@@ -1,6 +1,6 @@
 //! `fsb check`.
 
-use crate::attachment::preview::{Preview, backend_here};
+use crate::attachment::preview::{Preview, backend_here, refuse_second_names};
 use crate::config::{ConfigFile, Policy};
 use crate::human::{self, printable};
 use crate::kernel::netlink::{Link, Netlink};
@@ -21,6 +21,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let file = ConfigFile::read(&args.file)?;
     let mut netlink = Netlink::open()?;
+    refuse_second_names(&file, &mut netlink)?;
     let (mut sections, mut warnings) = (Vec::new(), Vec::new());
     for ((device, direction), policy) in &file.policies {
         let link = netlink.link_named(device)?;

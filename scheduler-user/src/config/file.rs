@@ -3,6 +3,7 @@
 use super::text::serde_as_text;
 use super::{Mistake, Policy, nearest, yaml};
 use crate::human::printable;
+use crate::kernel::netlink::MAX_NAME_BYTES;
 use anyhow::{Context, Result, anyhow, bail};
 use scheduler_common::layout::Direction;
 use serde::de::{self, MapAccess, Visitor};
@@ -158,13 +159,13 @@ impl FromStr for InterfaceName {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
-        if (1..16).contains(&name.len())
+        if (1..=MAX_NAME_BYTES).contains(&name.len())
             && !name.contains(|c: char| c.is_whitespace() || "/:\0".contains(c))
         {
             return Ok(Self(name.into()));
         }
         Err(format!(
-            "`{name}` cannot name an interface; a name has 1 to 15 bytes, and no space, `/` or `:`"
+            "`{name}` cannot name an interface; a name has 1 to {MAX_NAME_BYTES} bytes, and no space, `/` or `:`"
         ))
     }
 }

@@ -67,7 +67,7 @@ async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
     let events = Events::subscribe()?;
     let news = Readable::watch(&events)?;
     let mut exporter = Exporter::start();
-    exporter.listen(file.metrics).await?;
+    exporter.insist_on(file.metrics).await;
 
     let mut keeper = pass(Keeper::new(file), &exporter).await?;
     announce("ready", &keeper);

@@ -1,14 +1,11 @@
 //! Decides whether the daemon takes a file, before any of it is applied.
 
-use crate::attachment::preview::Preview;
+use crate::attachment::preview::{Preview, refuse_second_names};
 use crate::config::ConfigFile;
 use crate::kernel::netlink::Netlink;
 use crate::schedule::LinkFacts;
 use anyhow::Result;
 use std::path::Path;
-
-/// An absent link may turn out to be a tunnel, whose small packets allow shorter delays.
-const SMALL_LINK: LinkFacts = LinkFacts { mtu: 576, ethernet: false, speed: None, super_packet: 0 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occasion {
@@ -21,6 +18,12 @@ pub enum Occasion {
 pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
     let file = ConfigFile::read(path)?;
     let mut netlink = Netlink::open()?;
+    if occasion == Occasion::Reload {
+        refuse_second_names(&file, &mut netlink)?;
+    }
+    // An absent link may turn out to be a tunnel, whose small packets allow shorter delays.
+    let small_link =
+        LinkFacts { mtu: 576, ethernet: false, super_packet: 0, ..LinkFacts::default() };
     for ((device, direction), policy) in &file.policies {
         let or_on = |facts, mistake| Preview::assuming(facts, policy, *direction).or(Err(mistake));
         let verdict = match netlink.link_named(device)? {
@@ -28,7 +31,7 @@ pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
             Some(link) => Preview::on(&link, policy, *direction)
                 .or_else(|mistake| or_on(LinkFacts::default(), mistake)),
             None => Preview::assuming(LinkFacts::default(), policy, *direction)
-                .or_else(|mistake| or_on(SMALL_LINK, mistake)),
+                .or_else(|mistake| or_on(small_link, mistake)),
         };
         verdict.map_err(|mistake| file.locate(device, *direction, &mistake))?;
     }

@@ -7,6 +7,7 @@ use crate::attachment::{RootQdisc, Status, check_link};
 use crate::human;
 use crate::kernel::netlink::{Link, LinkType, Netlink, Qdisc};
 use crate::kernel::{device, privileges};
+use crate::schedule::Backpressure;
 use anyhow::Result;
 use scheduler_common::Rate;
 
@@ -49,8 +50,16 @@ fn carrier(Link { name, up, carrier, .. }: &Link) -> Finding {
     }
 }
 
-fn speed(Link { name, .. }: &Link) -> Finding {
-    match device::speed(name) {
+fn speed(Link { name, kind, .. }: &Link) -> Finding {
+    let speed = device::speed(name);
+    if let Some(caveat) = Backpressure::of_kind(kind).caveat() {
+        let reported = speed.map_or("no speed".into(), |speed| human::rate(Rate(speed)));
+        return Verdict::Warning.with(
+            format!("{name} reports {reported}; {caveat}"),
+            "give a rate a little below the link's",
+        );
+    }
+    match speed {
         Some(speed) => Finding::ok(format!(
             "{name} reports {}; if the path beyond is slower, give a rate a little below that path's",
             human::rate(Rate(speed))

@@ -1,10 +1,13 @@
 //! Turns a policy, on a given link, into what the engine runs.
 
+mod backpressure;
 mod classes;
 mod presets;
 mod rules;
 mod sizing;
 pub mod thresholds;
+
+pub use backpressure::Backpressure;
 
 use crate::config::{ClassSpec, FlowMode, Mistake, Policy, Rule};
 use crate::human;
@@ -34,12 +37,20 @@ pub struct LinkFacts {
     pub speed: Option<u64>,
     /// The largest super-packet that offloads make for it, in bytes.
     pub super_packet: u32,
+    #[serde(default, skip_serializing_if = "Backpressure::is_firm")]
+    pub backpressure: Backpressure,
 }
 
 impl Default for LinkFacts {
     /// A plain Ethernet device that reports no speed.
     fn default() -> Self {
-        Self { mtu: 1500, ethernet: true, speed: None, super_packet: 65_536 }
+        Self {
+            mtu: 1500,
+            ethernet: true,
+            speed: None,
+            super_packet: 65_536,
+            backpressure: Backpressure::Firm,
+        }
     }
 }
 
@@ -48,7 +59,7 @@ pub struct Schedule {
     pub rules: Option<Box<RuleTables>>,
     /// Highest class first.
     pub names: Vec<String>,
-    /// The rate that the bounds are for: the one shaped to, or else the device's speed.
+    /// The rate that the thresholds are for: the one shaped to, or else the device's speed.
     pub rate: Option<Rate>,
     pub warnings: Vec<String>,
 }
@@ -93,10 +104,15 @@ impl Schedule {
             }
             settings.expire[index] = class.expire.map_or(Nanos::ZERO, |limit| limit.0);
         }
+        // The reported speed still sizes the thresholds, so that settings with delays stay valid.
+        let caveat = link.backpressure.caveat().filter(|_| !settings.shaped);
+        settings.pace_known &= caveat.is_none();
         settings.derive();
 
         let warnings = [
-            missed_delays(policy, &classes, &settings),
+            caveat
+                .map(|text| format!("{text}; give a rate"))
+                .or_else(|| missed_delays(policy, &classes, &settings)),
             unseen_fields(policy, &classes, direction),
         ];
         let names = classes.into_iter().map(|class| class.name).collect();

@@ -16,6 +16,8 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 /// The rest between two readings, which bounds the work that any number of clients can cause.
 const REST: Duration = Duration::from_millis(100);
+/// For an address that is taken, or that no interface has yet.
+const RETRY: Duration = Duration::from_secs(1);
 
 /// An attachment that the file asks for, whether or not there is one.
 #[derive(Clone, Debug)]
@@ -58,24 +60,47 @@ impl Exporter {
             server.abort();
             server.await.ok();
         }
-        let bound = self.bind(wanted).await;
-        if bound.is_err()
-            && let Err(error) = self.bind(earlier).await
-        {
-            log::error!("{error:#}");
+        let Some(address) = wanted else { return Ok(()) };
+        match bind(address).await {
+            Ok(listener) => {
+                self.server =
+                    Some((address, tokio::spawn(http::serve(listener, self.requests.clone()))));
+                Ok(())
+            }
+            Err(error) => {
+                self.insist_on(Metrics(earlier)).await;
+                Err(error)
+            }
         }
-        bound
     }
 
-    async fn bind(&mut self, address: Option<SocketAddr>) -> Result<()> {
-        let Some(address) = address else { return Ok(()) };
-        let listener = TcpListener::bind(address).await.with_context(|| {
-            format!("cannot serve metrics on {address}; give `metrics:` a free address of this machine, or `off`")
-        })?;
-        log::info!("serving http://{}/metrics", listener.local_addr()?);
-        self.server = Some((address, tokio::spawn(http::serve(listener, self.requests.clone()))));
-        Ok(())
+    /// Starts to listen on the address in `wanted`, now or else as soon as that is possible.
+    pub async fn insist_on(&mut self, Metrics(wanted): Metrics) {
+        let Some(address) = wanted else { return };
+        let mut bound = bind(address).await;
+        if let Err(error) = &bound {
+            log::error!("{error:#}; scheduling goes on, and the address is tried every second");
+        }
+        let requests = self.requests.clone();
+        let server = async move {
+            loop {
+                if let Ok(listener) = bound {
+                    return http::serve(listener, requests).await;
+                }
+                tokio::time::sleep(RETRY).await;
+                bound = bind(address).await;
+            }
+        };
+        self.server = Some((address, tokio::spawn(server)));
     }
+}
+
+async fn bind(address: SocketAddr) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await.with_context(|| {
+        format!("cannot serve metrics on {address}; give `metrics:` a free address of this machine, or `off`")
+    })?;
+    log::info!("serving http://{}/metrics", listener.local_addr()?);
+    Ok(listener)
 }
 
 /// All the requests that are waiting share one reading, taken after each of them came.

@@ -3,9 +3,12 @@
 use super::{Netlink, attribute, text, word};
 use crate::kernel::{allow_gone, failed_with};
 use anyhow::{Context, Result};
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
+
+/// Of an alternative name. An interface's own has at most 15.
+pub const MAX_NAME_BYTES: usize = 127;
 
 const HEADER_BYTES: usize = 16;
 const IFLA_GRO_MAX_SIZE: u16 = 58;
@@ -30,6 +33,8 @@ pub struct Link {
     pub index: u32,
     pub name: String,
     pub link_type: LinkType,
+    /// As `ip link add` names it, or empty for a card.
+    pub kind: String,
     pub up: bool,
     pub carrier: bool,
     pub mtu: u32,
@@ -53,6 +58,7 @@ impl Link {
         ];
         let statistics = attribute(attributes, libc::IFLA_STATS64)
             .and_then(|all| all.get(TX_DROPPED..)?.first_chunk());
+        let details = attribute(attributes, libc::IFLA_LINKINFO).unwrap_or_default();
         Some(Self {
             index: word(body, 4),
             name: text(attribute(attributes, libc::IFLA_IFNAME)?),
@@ -65,6 +71,7 @@ impl Link {
                 libc::ARPHRD_IPGRE | ARPHRD_IP6GRE => LinkType::RawIp,
                 _ => LinkType::Other,
             },
+            kind: attribute(details, libc::IFLA_INFO_KIND).map(text).unwrap_or_default(),
             up: word(body, 8) & libc::IFF_UP as u32 != 0,
             carrier: word(body, 8) & libc::IFF_LOWER_UP as u32 != 0,
             mtu: number(libc::IFLA_MTU),
@@ -89,11 +96,13 @@ impl Netlink {
         Ok(bodies.iter().filter_map(|body| Link::parse(body)).collect())
     }
 
+    /// By its name, or by any of its alternative names.
     pub fn link_named(&mut self, name: &str) -> Result<Option<Link>> {
-        if name.len() >= libc::IFNAMSIZ || name.is_empty() {
+        if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
             return Ok(None);
         }
-        self.get_link(message(0, vec![LinkAttribute::IfName(name.into())]))
+        let name = DefaultNla::new(libc::IFLA_ALT_IFNAME, [name.as_bytes(), &[0]].concat());
+        self.get_link(message(0, vec![LinkAttribute::Other(name)]))
     }
 
     pub fn link(&mut self, index: u32) -> Result<Option<Link>> {

@@ -8,7 +8,7 @@ mod links;
 mod tc;
 
 pub use events::Events;
-pub use links::{Link, LinkType};
+pub use links::{Link, LinkType, MAX_NAME_BYTES};
 pub use tc::{Filter, Qdisc};
 
 use anyhow::{Context, Result, bail};
