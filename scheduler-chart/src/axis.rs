@@ -6,6 +6,8 @@ use std::ops::Range;
 pub struct Axis {
     pub(crate) label: String,
     scale: Scale,
+    /// Values that it covers even where no point does.
+    covered: Vec<f64>,
 }
 
 #[derive(Clone, Debug)]
@@ -18,17 +20,22 @@ enum Scale {
 
 impl Axis {
     pub fn linear(label: &str) -> Self {
-        Self { label: label.into(), scale: Scale::Linear }
+        Self { label: label.into(), scale: Scale::Linear, covered: Vec::new() }
     }
 
     /// It leaves out values that are not above zero.
     pub fn logarithmic(label: &str) -> Self {
-        Self { label: label.into(), scale: Scale::Logarithmic }
+        Self { label: label.into(), scale: Scale::Logarithmic, covered: Vec::new() }
     }
 
     pub fn named(label: &str, names: impl IntoIterator<Item = impl ToString>) -> Self {
         let names = names.into_iter().map(|name| name.to_string()).collect();
-        Self { label: label.into(), scale: Scale::Names(names) }
+        Self { label: label.into(), scale: Scale::Names(names), covered: Vec::new() }
+    }
+
+    /// Makes it cover `values`, so that charts side by side can share a scale.
+    pub fn covering(self, values: impl Into<Vec<f64>>) -> Self {
+        Self { covered: values.into(), ..self }
     }
 
     pub(crate) fn position(&self, value: f64) -> Option<f64> {
@@ -38,6 +45,7 @@ impl Axis {
 
     /// A range around `positions` that is never empty.
     pub(crate) fn range(&self, positions: impl Iterator<Item = f64>) -> Range<f64> {
+        let positions = positions.chain(self.covered.iter().filter_map(|&it| self.position(it)));
         let ends = positions.map(|at| (at, at)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
         let (low, high) = ends.unwrap_or((0.0, 1.0));
         let (low, high) = match &self.scale {

@@ -50,13 +50,6 @@ impl Home {
         }
         client.batch("ip", &on_client);
         router.batch("ip", &on_router);
-        for host in [client, server] {
-            // Only the network may limit a transfer, and none may learn from an earlier one.
-            host.sysctl("net/ipv4/tcp_rmem", "4096 33554432 33554432");
-            host.sysctl("net/ipv4/tcp_wmem", "4096 1048576 33554432");
-            host.sysctl("net/ipv4/tcp_notsent_lowat", "262144");
-            host.sysctl("net/ipv4/tcp_no_metrics_save", "1");
-        }
         home
     }
 

@@ -1,6 +1,7 @@
 //! `cargo xtask`: builds, tests, demonstrates and measures fsb. Each task installs what it needs.
 
 mod apt;
+mod archive;
 mod bench;
 mod cargo;
 mod demo;

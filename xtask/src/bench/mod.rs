@@ -1,5 +1,6 @@
 //! `cargo xtask bench`.
 
+mod rrul;
 mod scenes;
 mod simulator;
 
@@ -36,6 +37,8 @@ enum Benchmark {
     Latency,
     /// Everyday traffic through a home router, beside CAKE
     Scenes,
+    /// flent's RRUL test, beside CAKE
+    Rrul,
     /// The relay's speed, in real time on this machine
     Relay,
     /// The engine's nanoseconds a packet on this machine
@@ -57,6 +60,7 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Cost => lab::run(guest, &["cost"]),
         Benchmark::Latency => latency(guest, &args.only),
         Benchmark::Scenes => scenes::run(guest, &args.only, &args.scenes),
+        Benchmark::Rrul => rrul::run(guest, &args.scenes.for_fsb()),
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),
         Benchmark::Daemon => lab::run(host, &["daemon"]),
@@ -70,7 +74,13 @@ fn latency(guest: Place, only: &[String]) -> Result<()> {
     let words = only.iter().map(String::as_str);
     lab::run(guest, &["latency", &plot].into_iter().chain(words).collect::<Vec<_>>())?;
     if only.is_empty() {
-        std::fs::copy(Path::new(vm::OUTPUT).join(PLOT), Path::new("docs/figures").join(PLOT))?;
+        publish(PLOT)?;
     }
+    Ok(())
+}
+
+/// Copies a plot that the guest drew to the docs.
+fn publish(plot: &str) -> Result<()> {
+    std::fs::copy(Path::new(vm::OUTPUT).join(plot), Path::new("docs/figures").join(plot))?;
     Ok(())
 }

@@ -9,7 +9,7 @@ share host /host ro,cache=loose
 mount -t proc proc /host/proc
 mount -t sysfs sysfs /host/sys
 mount -t devtmpfs dev /host/dev
-mkdir /host/dev/pts && mount -t devpts devpts /host/dev/pts
+mkdir /host/dev/shm /host/dev/pts && mount -t devpts devpts /host/dev/pts
 ln -s /proc/self/fd /host/dev/fd
 mount -t tmpfs run /host/run
 mkdir -p /host/run/tmp /host/run/output /host/run/modprobe.d

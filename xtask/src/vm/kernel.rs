@@ -1,13 +1,10 @@
 //! Fetches a stock Debian kernel into the cache, without installing it.
 
-use crate::apt;
+use crate::archive::Archive;
 use crate::shell::{Run, cache, step, tool};
 use anyhow::{Context, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
-
-const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 pub struct Kernel {
     /// Holds the packages' files.
@@ -52,8 +49,8 @@ fn download(series: &str, root: &Path) -> Result<()> {
     let cache = cache()?;
     fs::create_dir_all(&cache)?;
     let work = tempfile::tempdir_in(&cache)?;
-    let archive =
-        Archive::open(work.path(), if series == "6.1" { "bookworm" } else { "trixie-backports" })?;
+    let suite = if series == "6.1" { "bookworm" } else { "trixie-backports" };
+    let archive = Archive::open(work.path(), suite, "main")?;
 
     let names = archive.command("apt-cache").args(["pkgnames", "linux-"]).read()?;
     let numbers = |name: &&str| {
@@ -70,60 +67,11 @@ fn download(series: &str, root: &Path) -> Result<()> {
     let parts = ["image", "base", "binary", "modules"].map(|part| image.replace("image", part));
     let packages = parts.iter().filter(|part| names.lines().any(|name| name == *part));
 
-    let (debs, files) = (work.path().join("debs"), work.path().join("files"));
-    fs::create_dir(&debs)?;
-    archive.command("apt-get").current_dir(&debs).arg("download").args(packages).run()?;
-    for deb in debs.read_dir()? {
-        tool("dpkg-deb").arg("--extract").arg(deb?.path()).arg(&files).run()?;
-    }
+    let files = archive.unpack(packages)?;
     if !files.join("lib").exists() {
         std::os::unix::fs::symlink("usr/lib", files.join("lib"))?;
     }
     tool("depmod").arg("--basedir").arg(&files).arg(release(&files)?).run()?;
     // Moved last, so that an interrupted download is never taken for a whole one.
     fs::rename(files, root).or_else(|error| if root.exists() { Ok(()) } else { Err(error.into()) })
-}
-
-/// One suite of this machine's Debian mirror, with an apt state of its own.
-struct Archive(PathBuf);
-
-impl Archive {
-    fn open(work: &Path, suite: &str) -> Result<Self> {
-        let mirror = mirror().or_else(|_| apt::update().and_then(|()| mirror()))?;
-        fs::create_dir_all(work.join("lists/partial"))?;
-        fs::write(
-            work.join("sources.list"),
-            format!("deb [arch=amd64 signed-by={KEYRING}] {mirror} {suite} main\n"),
-        )?;
-        let archive = Self(work.into());
-        archive.command("apt-get").arg("update").run()?;
-        Ok(archive)
-    }
-
-    fn command(&self, program: &str) -> Command {
-        let work = self.0.display();
-        let mut command = tool(program);
-        command.arg("-qq").args([
-            format!("-oDir::Etc::sourcelist={work}/sources.list"),
-            format!("-oDir::State::lists={work}/lists"),
-            format!("-oDir::Cache={work}"),
-        ]);
-        command.args([
-            "-oDir::Etc::sourceparts=-",
-            "-oDir::State::status=/dev/null",
-            "-oAPT::Sandbox::User=root",
-        ]);
-        command
-    }
-}
-
-fn mirror() -> Result<String> {
-    let targets = tool("apt-get")
-        .args(["indextargets", "--format", "$(REPO_URI)", "Label: Debian"])
-        .read()?;
-    targets
-        .lines()
-        .next()
-        .map(String::from)
-        .context("apt knows no Debian mirror; this needs a Debian machine")
 }

@@ -12,7 +12,7 @@ mod transfers;
 pub use bursts::Bursts;
 
 use crate::wire::wall_clock;
-use crate::{Home, seconds};
+use crate::{Home, Router, seconds};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
@@ -132,7 +132,15 @@ impl Site<'_> {
 
 impl Mix<'_> {
     pub fn run(&self, sources: &[Source]) -> Vec<Measured> {
-        self.home.network.client.enter(|| self.run_here(sources))
+        let Router { client, server, .. } = &self.home.network;
+        for host in [client, server] {
+            // Only the network may limit a transfer, and none may learn from an earlier one.
+            host.sysctl("net/ipv4/tcp_rmem", "4096 33554432 33554432");
+            host.sysctl("net/ipv4/tcp_wmem", "4096 1048576 33554432");
+            host.sysctl("net/ipv4/tcp_notsent_lowat", "262144");
+            host.sysctl("net/ipv4/tcp_no_metrics_save", "1");
+        }
+        client.enter(|| self.run_here(sources))
     }
 
     fn run_here(&self, sources: &[Source]) -> Vec<Measured> {

@@ -7,4 +7,5 @@ pub mod latency;
 mod peers;
 pub mod rate;
 pub mod relay;
+pub mod rrul;
 pub mod scenes;
