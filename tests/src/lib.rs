@@ -9,6 +9,7 @@ mod fsb;
 mod home;
 mod host;
 pub mod http;
+pub mod idle;
 pub mod kernel;
 mod network;
 pub mod release;

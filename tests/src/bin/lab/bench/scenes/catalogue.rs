@@ -160,10 +160,12 @@ pub const SCENES: [Scene; 13] = [
     ),
     scene(
         "flood",
-        "two transfers beside UDP at three times the link's rate",
+        "two transfers beside a UDP flood",
         &[out(1, 50), out(20, 20), into(20, 20), out(20, 150), out(200, 5)],
         |link| {
-            let (flood, video) = (flood(DF, 3 * link.rate), video(link, 2, 1500.0, None));
+            // The guest could not send three times a fast link's rate.
+            let rate = (3 * link.rate).min(link.rate + 100 * MBIT);
+            let (flood, video) = (flood(DF, rate), video(link, 2, 1500.0, None));
             vec![flood, transfers("transfers", 1, DF, 2), video, small_pages()]
         },
     ),

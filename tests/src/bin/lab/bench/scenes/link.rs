@@ -38,13 +38,13 @@ impl Link {
     /// Long enough for several of CUBIC's cycles, and for a 99th percentile of each flow. Light
     /// flows send more often on a fast link, so less time serves there.
     pub fn length(self) -> Duration {
-        let for_samples = seconds(16).div_f64(self.scale().max(1.0));
-        for_samples.max(200 * self.round_trip).max(5000 * self.packet_time())
+        let for_samples = seconds(10).div_f64(self.scale().max(1.0));
+        for_samples.max(120 * self.round_trip).max(5000 * self.packet_time())
     }
 
     /// Long enough for the losses of slow start to be mended.
     pub fn warm_up(self) -> Duration {
-        (self.length() / 3).max(seconds(2))
+        (self.length() / 3).max(millis(1500))
     }
 }
 

@@ -16,6 +16,9 @@ use selection::Word;
 use std::time::Duration;
 use targets::Score;
 
+/// Beyond this share of its time, the guest's processor may be the bottleneck.
+const BUSIEST: f64 = 0.85;
+
 #[derive(clap::Args)]
 pub struct Args {
     #[arg(long, value_parser = Word::parse)]
@@ -66,7 +69,15 @@ fn measure(scene: &Scene, link: Link, shaper: Shaper, flags: &str) -> Vec<Cell> 
         warm_up: link.warm_up(),
         length: link.length(),
     };
-    let measured = mix.run(&parts.iter().map(|part| part.source).collect::<Vec<_>>());
+    let sources = parts.iter().map(|part| part.source).collect::<Vec<_>>();
+    let play = || mix.run(&sources);
+    // On a slow link the pauses are so long that halting is cheaper.
+    let (measured, busy) =
+        if link.rate < Link::USUAL.rate { (play(), 0.0) } else { lab::idle::without_halting(play) };
+    if busy > BUSIEST {
+        let (name, percent) = (shaper.name(), 100.0 * busy);
+        println!("warning: {name} on {link} kept the guest {percent:.0}% busy; distrust its row");
+    }
     let status = (shaper == Shaper::Fsb).then(|| router.status());
     figures::row(scene, link, &parts, &measured, status.as_ref())
 }
