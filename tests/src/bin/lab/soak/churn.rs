@@ -1,11 +1,14 @@
-//! Rounds of mixed traffic under a daemon, while the settings and the link keep changing.
+//! Rounds of mixed traffic in both directions under a daemon, while the settings and the link keep changing.
 
-use super::source::{Source, mixed_frames};
-use lab::{Host, Outcome, Pair, backend, binary, config_file, is_relay, millis, seconds, wait_for};
+use super::books::Books;
+use super::lateness;
+use super::source::{Source, incoming_frames, outgoing_frames};
+use lab::daemon::Daemon;
+use lab::{Host, Outcome, Pair, binary, millis, seconds};
+use nix::sys::signal::Signal;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
-use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -13,8 +16,13 @@ const SHORT_ROUND: Duration = seconds(3);
 const LONG_ROUND: Duration = seconds(12);
 /// For each of the two processes that change settings.
 const CHANGE_EVERY: Duration = millis(100);
-/// Long enough for an emulated processor that is short of time.
-const PATIENCE: Duration = seconds(60);
+const ROUNDS_BETWEEN_CHECKS_OF_LATE: usize = 20;
+/// A scrape would count among the packets that reach IP.
+const FILE: &str = "metrics: off
+interfaces:
+  v0:
+    egress: { rate: 200mbit, rules: [{ class: besteffort, src-port: 3 }] }
+    ingress: { rate: 200mbit }";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Trouble {
@@ -28,31 +36,6 @@ enum Trouble {
 const TROUBLES: [Trouble; 5] =
     [Trouble::KillDaemon, Trouble::Flap, Trouble::ChangeMtu, Trouble::Rename, Trouble::Remake];
 
-struct Daemon(Child);
-
-impl Daemon {
-    fn start(host: &Host, file: &Path) -> Self {
-        Self(
-            host.command(binary())
-                .args(["daemon", "--config"])
-                .arg(file)
-                .stderr(Stdio::null())
-                .spawn()
-                .unwrap(),
-        )
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        assert!(
-            std::thread::panicking() || self.0.try_wait().unwrap().is_none(),
-            "the daemon ended by itself"
-        );
-        self.0.kill().and_then(|()| self.0.wait()).ok();
-    }
-}
-
 fn random_change(random: &mut SmallRng) -> String {
     let (kind, m) = (random.random_range(0..4), random.random_range(1..5));
     let mut one = |choices: &[&'static str]| *choices.choose(random).unwrap();
@@ -61,7 +44,7 @@ fn random_change(random: &mut SmallRng) -> String {
         1 => format!(
             "--preset {} --flows {}",
             one(&["besteffort", "diffserv3", "diffserv4", "diffserv8", "ler"]),
-            one(&["fair", "off"])
+            one(&["fair", "fair", "off"])
         ),
         2 => format!("--preset diffserv4 --thresholds {}", one(&["1,2,3,4", "5,50,500,1000"])),
         _ => match one(&[
@@ -90,9 +73,11 @@ fn keep_changing(host: &Host, mut random: SmallRng, busy: &AtomicBool, unsteady:
     let (start, mut made) = (Instant::now(), 0);
     host.enter(|| {
         for turn in (1..).take_while(|_| busy.load(Relaxed)) {
+            let direction = random.random::<bool>().then_some("--ingress");
             let outcome = Outcome::of(
                 Command::new(binary())
                     .args(["set", "v0"])
+                    .args(direction)
                     .args(random_change(&mut random).split(' ')),
             );
             assert!(outcome.code == Some(0) || unsteady && outcome.code == Some(1), "{outcome:#?}");
@@ -103,82 +88,39 @@ fn keep_changing(host: &Host, mut random: SmallRng, busy: &AtomicBool, unsteady:
     made
 }
 
-/// Running totals at each point of a packet's way.
-#[derive(Debug)]
-struct Books {
-    arrived: u64,
-    sent: u64,
-    /// Went round the engine.
-    bypassed: u64,
-    /// Never reached it.
-    lost: u64,
-    /// Reached the far end, or were dropped by the link itself.
-    carried: u64,
-}
-
-/// Waits for the queue to empty, and checks that every packet in it was sent or counted as dropped.
-fn close_books(pair: &Pair) -> Books {
-    let attached = || pair.a.statuses().first().is_some_and(|status| status.attached);
-    wait_for("the daemon has attached", PATIENCE, attached);
-    let mut status = pair.a.status();
-    wait_for("the queue has drained", PATIENCE, || {
-        let before = std::mem::replace(&mut status, pair.a.status());
-        before == status && status.total(|class| class.backlog_packets) == 0
-    });
-    for class in status.classes.iter().chain(&status.removed_classes) {
-        assert_eq!(class.arrived_packets, class.sent_packets + class.dropped_packets, "{class:#?}");
-    }
-    let sent = status.total(|class| class.sent_packets);
-    if !is_relay() {
-        let tc = &pair.a.json("tc -json -stats qdisc show dev v0 root")[0];
-        let totals = ["packets", "drops", "qlen", "backlog"].map(|key| tc[key].as_u64().unwrap());
-        assert_eq!(totals, [sent, status.total(|class| class.dropped_packets), 0, 0]);
-    }
-    assert_eq!(pair.a.held_bytes(), 0, "the kernel still holds packets");
-    let link = &pair.a.json("ip -json -stats link show v0")[0]["stats64"]["tx"];
-    let carried = link["packets"].as_u64().unwrap() + link["dropped"].as_u64().unwrap();
-    Books {
-        arrived: status.total(|class| class.arrived_packets),
-        sent,
-        bypassed: status.bypassed_packets,
-        lost: status.lost_packets,
-        carried,
-    }
-}
-
-/// Runs rounds until `packets` have been accounted for, and says what was done.
+/// Runs rounds until `packets` have been through the engines, and says what was done.
 pub fn run(random: &mut SmallRng, packets: u64, failed_elsewhere: impl Fn() -> bool) -> String {
     let pair = Pair::new();
     let host = &pair.a;
-    let policy = format!(
-        "rate: 200mbit, backend: {}, rules: [{{ class: besteffort, src-port: 3 }}]",
-        backend()
-    );
-    let file = config_file(&format!(
-        "{{ metrics: off, interfaces: {{ v0: {{ egress: {{ {policy} }} }} }} }}"
-    ));
-    let mut daemon = Some(Daemon::start(host, file.path()));
-    let frames = mixed_frames(random);
+    let mut daemon = Daemon::start(host, FILE);
+    let frames = [outgoing_frames(random), incoming_frames(random)];
     let (mut books, mut accounted, mut changes, mut time, mut rounds) =
-        (close_books(&pair), 0, 0, Duration::ZERO, 0);
+        (Books::close(&pair), [0; 2], 0, Duration::ZERO, 0);
 
-    while accounted < packets || rounds < TROUBLES.len() {
+    while accounted.iter().sum::<u64>() < packets || rounds < TROUBLES.len() {
         let trouble =
             TROUBLES.get(rounds).copied().unwrap_or_else(|| *TROUBLES.choose(random).unwrap());
         // These end the attachment, and its counters with it.
         let unsteady = matches!(trouble, Trouble::Rename | Trouble::Remake);
         let length = if rounds < TROUBLES.len() || unsteady { SHORT_ROUND } else { LONG_ROUND };
-        let (busy, source, start) = (AtomicBool::new(true), Source::new(host), Instant::now());
-        let offered = std::thread::scope(|scope| {
+        let sources = [Source::new(host, "v0"), Source::new(&pair.b, "v1")];
+        let (busy, start) = (AtomicBool::new(true), Instant::now());
+        let offered;
+        (offered, daemon) = std::thread::scope(|scope| {
             let changers = [(); 2].map(|()| {
                 let (random, busy) = (SmallRng::from_rng(random), &busy);
                 scope.spawn(move || keep_changing(host, random, busy, unsteady))
             });
-            let sender = scope.spawn(|| source.keep_sending(&frames, &busy));
+            let senders = [0, 1].map(|way| {
+                let (source, frames, busy) = (&sources[way], &frames[way], &busy);
+                scope.spawn(move || source.keep_sending(frames, busy))
+            });
+            let mut daemon = daemon;
             std::thread::sleep(length.mul_f64(random.random_range(0.1..0.9)));
             match trouble {
                 Trouble::KillDaemon => {
-                    daemon = daemon.take().map(drop).map(|()| Daemon::start(host, file.path()))
+                    assert_eq!(daemon.stop(Signal::SIGKILL), None, "the daemon ended by itself");
+                    daemon = Daemon::start(host, FILE);
                 }
                 Trouble::Flap => host.batch("ip", "link set v0 down; link set v0 up"),
                 Trouble::ChangeMtu => drop(
@@ -197,38 +139,34 @@ pub fn run(random: &mut SmallRng, packets: u64, failed_elsewhere: impl Fn() -> b
             std::thread::sleep(length.saturating_sub(start.elapsed()));
             busy.store(false, Relaxed);
             changes += changers.map(|changer| changer.join().unwrap()).iter().sum::<u32>();
-            sender.join().unwrap()
+            (senders.map(|sender| sender.join().unwrap()), daemon)
         });
         time += start.elapsed();
 
-        let before = std::mem::replace(&mut books, close_books(&pair));
-        if !unsteady {
-            let grown = |total: fn(&Books) -> u64| total(&books) - total(&before);
-            let reached = grown(|it| it.arrived + it.bypassed + it.lost);
-            let (left, carried) = (grown(|it| it.sent + it.bypassed), grown(|it| it.carried));
-            // Around a flap the kernel itself discards packets, and only some kernels count them.
-            let balanced = if trouble == Trouble::Flap {
-                reached <= offered && carried <= left + (offered - reached)
-            } else {
-                (reached, carried) == (offered, left)
-            };
-            assert!(
-                balanced,
-                "round {rounds}, {trouble:?}: {offered} offered, from {before:?} to {books:?}"
-            );
-            accounted += reached;
+        let before = std::mem::replace(&mut books, Books::close(&pair));
+        for way in (0..2).filter(|_| !unsteady) {
+            accounted[way] +=
+                books[way].balance(&before[way], offered[way], trouble == Trouble::Flap);
         }
         rounds += 1;
         assert!(!failed_elsewhere(), "stopping, since the cycles have failed");
+        if rounds % ROUNDS_BETWEEN_CHECKS_OF_LATE == 0 {
+            println!("{}", lateness::check(&pair));
+            books = Books::close(&pair);
+        }
         if rounds % 10 == 0 {
-            println!("{accounted} packets so far");
+            println!("{} packets so far", accounted.iter().sum::<u64>());
         }
     }
-    drop(daemon);
+    let lateness = lateness::check(&pair);
+    assert_eq!(daemon.stop(Signal::SIGTERM), Some(0));
     host.fsb("detach v0").ok();
     assert_eq!((host.devices(), host.processes()), (vec!["v0".into()], Vec::new()));
-    let pace = f64::from(changes) / time.as_secs_f64();
+    let ([outgoing, incoming], time) = (accounted, time.as_secs_f64());
     format!(
-        "{accounted} packets accounted for in {rounds} rounds, under {changes} changes ({pace:.1} a second)"
+        "{outgoing} outgoing and {incoming} incoming packets accounted for in {rounds} rounds and \
+         {time:.0} s, under {changes} changes ({:.1} a second)\n\
+         {lateness}",
+        f64::from(changes) / time
     )
 }

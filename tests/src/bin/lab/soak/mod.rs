@@ -2,8 +2,10 @@
 //!
 //! The seed fixes what is done, though not how the kernel interleaves it.
 
+mod books;
 mod churn;
 mod cycles;
+mod lateness;
 mod source;
 
 use lab::kernel::Baseline;
