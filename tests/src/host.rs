@@ -128,7 +128,13 @@ impl Host {
 
     /// All that fsb might change of its devices, to compare before and after.
     pub fn picture(&self) -> String {
-        self.run("ip -details link") + &self.run("tc qdisc")
+        let mut links = String::new();
+        // The kernel takes up to a second to act on a new carrier.
+        crate::wait_for("the links have settled", crate::seconds(10), || {
+            links = self.run("ip -details link");
+            !links.lines().any(|line| line.contains("NO-CARRIER") && line.contains("LOWER_UP"))
+        });
+        links + &self.run("tc qdisc")
     }
 
     /// The bytes that the kernel still holds of what its packet sockets have sent.
