@@ -99,6 +99,12 @@ impl Scheduler {
         self.buffers.level(buffer)
     }
 
+    /// Charges the link for bytes that did not come through the queue.
+    #[inline(always)]
+    pub fn occupy_link(&mut self, bytes: Bytes, now: Nanos) {
+        self.shaper.send(&self.settings, bytes, now);
+    }
+
     /// When the link has finished the packets sent so far.
     pub fn link_free_at(&self) -> Nanos {
         self.shaper.free_at()

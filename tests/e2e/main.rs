@@ -19,5 +19,6 @@ mod order;
 mod package;
 mod qdisc;
 mod relay;
+mod shapes;
 mod top;
 mod upgrades;

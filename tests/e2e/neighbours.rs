@@ -55,7 +55,7 @@ fn their_ingress_qdisc_survives() {
     assert_eq!(listing(&pair), before);
 }
 
-mod qdisc {
+mod old_kernel {
     use super::*;
 
     #[test]
@@ -67,10 +67,6 @@ mod qdisc {
         assert!(a.run("tc filter show dev v0 egress").contains("matchall"));
         assert_eq!(a.run("tc filter show dev v0 ingress"), "");
     }
-}
-
-mod old_kernel {
-    use super::*;
 
     #[test]
     fn an_ingress_qdisc_that_leaves_no_room_for_our_egress_filter_is_named() {

@@ -18,7 +18,7 @@ fn no_program_uses_half_of_the_verifiers_budget() {
         .map(|it| (it.name_as_str().unwrap().to_owned(), it.verified_instruction_count().unwrap()))
         .collect();
     println!("instructions verified, of {VERIFIER_BUDGET}: {checked:?}");
-    assert!(checked.len() == 8 && checked.values().all(|&count| count <= VERIFIER_BUDGET / 2));
+    assert!(checked.len() == 12 && checked.values().all(|&count| count <= VERIFIER_BUDGET / 2));
 }
 
 fn assert_tc_agrees(host: &Host) {

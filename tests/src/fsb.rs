@@ -41,6 +41,10 @@ pub struct Status {
     pub oversize_packets: u64,
     pub bypassed_packets: u64,
     pub lost_packets: u64,
+    #[serde(default)]
+    pub exempt_packets: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub classes: Vec<ClassStatus>,
     pub removed_classes: Vec<ClassStatus>,
 }
@@ -113,6 +117,15 @@ impl Status {
         assert!(pairs.iter().all(|(now, before)| now >= before), "{earlier:#?} became {self:#?}");
     }
 
+    /// The obstacles that packets have met.
+    pub fn obstacles(&self) -> Vec<&str> {
+        self.exempt_packets
+            .iter()
+            .filter(|(_, count)| **count != 0)
+            .map(|(name, _)| &**name)
+            .collect()
+    }
+
     pub fn thresholds(&self) -> Vec<u32> {
         self.each(|class| class.threshold.unwrap())
     }
@@ -127,6 +140,13 @@ impl Host {
     #[track_caller]
     pub fn attach(&self, arguments: &str) -> String {
         self.fsb(&format!("attach {arguments} --backend {}", backend())).ok()
+    }
+
+    /// As [`Self::fsb`], as if the kernel had no BTF.
+    pub fn fsb_without_btf(&self, arguments: &str) -> Outcome {
+        // `ip netns exec` gives the command a /sys of its own.
+        let script = format!("mount -t tmpfs none /sys/kernel/btf && exec \"$0\" {arguments}");
+        Outcome::of(self.command("sh").args(["-c", &script]).arg(binary()))
     }
 
     /// Runs `attach` or `set` with a file that gives `device` the egress settings `policy`, which

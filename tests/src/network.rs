@@ -86,9 +86,14 @@ impl Router {
 
     #[expect(clippy::new_without_default, reason = "it makes namespaces")]
     pub fn new() -> Self {
+        Self::with("")
+    }
+
+    /// `options` are those of `ip link add`, for both ends of both links.
+    pub fn with(options: &str) -> Self {
         let (client, router, server) = (Host::new(), Host::new(), Host::new());
-        join((&client, "v0"), (&router, "lan"), "192.0.2", "");
-        join((&router, "wan"), (&server, "v0"), "198.51.100", "");
+        join((&client, "v0"), (&router, "lan"), "192.0.2", options);
+        join((&router, "wan"), (&server, "v0"), "198.51.100", options);
         router.sysctl("net/ipv4/ip_forward", "1");
         client.run("ip route add default via 192.0.2.2");
         server.run("ip route add default via 198.51.100.1");

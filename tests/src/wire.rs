@@ -69,6 +69,13 @@ impl Wire {
         receive_stamped(&self.0, &mut frame).map(|(length, time)| (frame[..length].into(), time))
     }
 
+    /// The length of the longest frame that is waiting. It reads them all.
+    pub fn longest(&self) -> usize {
+        let flags = MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT;
+        let next = || socket::recv(self.0.as_raw_fd(), &mut [0], flags).ok();
+        std::iter::from_fn(next).max().unwrap_or(0)
+    }
+
     /// All frames until none has come for `patience`.
     pub fn receive_all(&self, patience: Duration) -> Vec<Vec<u8>> {
         std::iter::from_fn(|| self.receive(patience)).collect()

@@ -1,6 +1,6 @@
 //! The start of an attachment's shared memory: whose it is, and how packets reach it.
 
-use super::{Exchange, Word};
+use super::{Exchange, Passage, Word};
 use crate::Nanos;
 use bytemuck::{Pod, Zeroable};
 use core::fmt;
@@ -88,7 +88,7 @@ pub struct Detour {
     pub diverted: Word,
     /// Packets that the relay read.
     pub received: Word,
-    /// Packets lost on the way to relays that ran before the present one.
+    /// Packets lost on the way to or from a relay, but for those that the present tap dropped.
     pub lost_earlier: Word,
 }
 
@@ -113,6 +113,8 @@ pub struct Header {
     /// Nonzero once the qdisc has logged a late packet under the present settings.
     pub logged_late: Word,
     pub detour: Detour,
+    /// Layout 1 ends before this.
+    pub passage: Passage,
 }
 
 impl Header {

@@ -65,3 +65,60 @@ impl Field {
 
 /// The section that stands for the attachment's [`super::Shared`] in the compiled programs.
 pub const SHARED_SECTION: &str = ".bss.shared";
+
+placeholders!(
+    /// A field that the tc hooks read if the kernel says where it is. Some are build options.
+    Place {
+        Next = "sk_buff.next",
+        Device = "sk_buff.dev",
+        Head = "sk_buff.head",
+        Data = "sk_buff.data",
+        End = "sk_buff.end",
+        NetworkHeader = "sk_buff.network_header",
+        TransportHeader = "sk_buff.transport_header",
+        InnerNetworkHeader = "sk_buff.inner_network_header",
+        Encapsulation = "sk_buff.encapsulation",
+        Route = "sk_buff._skb_refdst",
+        Connection = "sk_buff._nfct",
+        Extensions = "sk_buff.active_extensions",
+        Decrypted = "sk_buff.decrypted",
+        Unreadable = "sk_buff.unreadable",
+        Switched = "sk_buff.offload_fwd_mark",
+        TransmitFlags = "skb_shared_info.tx_flags",
+        GsoType = "skb_shared_info.gso_type",
+        FragmentList = "skb_shared_info.frag_list",
+        RouteFlags = "dst_entry.flags",
+        RouteTransform = "dst_entry.xfrm",
+        IngressChains = "net_device.nf_hooks_ingress",
+        EgressChains = "net_device.nf_hooks_egress",
+        IngressPrograms = "net_device.tcx_ingress",
+        DeviceList = "net_device.dev_list",
+        Namespace = "net_device.nd_net",
+        Devices = "net.dev_base_head",
+        Programs = "bpf_mprog_entry.fp_items",
+        Bundle = "bpf_mprog_entry.parent",
+        BundleInHook = "tcx_entry.bundle",
+        Filters = "tcx_entry.miniq",
+        Depth = "softnet_data.xmit.recursion",
+    }
+);
+
+/// What the tc hooks can see on this kernel. The loader writes it into their read-only data, so
+/// the verifier skips the code that this kernel would refuse.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Sight {
+    /// Nonzero if they may read the kernel's structs. That takes BTF.
+    pub structs: u32,
+    /// Nonzero if the kernel has IPsec, and so its helper.
+    pub ipsec: u32,
+    /// For each [`Place`], one more than its offset in bits, or zero if there is no such field.
+    pub places: [u32; Place::NAMES.len()],
+}
+
+impl Sight {
+    pub const SYMBOL: &str = "SIGHT";
+    /// The program loads this constant where it wants the address of [`Self::PER_CPU_VARIABLE`].
+    pub const PER_CPU_PLACEHOLDER: i32 = 0x4f5b_0c90;
+    pub const PER_CPU_VARIABLE: &str = "softnet_data";
+}

@@ -6,11 +6,13 @@
 mod exchange;
 mod header;
 pub mod linkage;
+mod passage;
 pub mod relay;
 mod word;
 
 pub use exchange::{BANKS, BankId, Exchange};
 pub use header::{Backend, Detour, Direction, Header, Identity, MAGIC, STALL_LIMIT, VERSION};
+pub use passage::{Obstacle, Passage, RETURNING};
 pub use word::Word;
 
 use crate::classify::{Classifier, rules::RuleTables};
@@ -63,6 +65,16 @@ impl Shared {
         let seen = self.header.exchange();
         if compare_exchange(&self.header.exchange, seen.0, seen.claimed().0) {
             self.scheduler.configure(&seen.newest().of(&self.banks).settings, now);
+        }
+    }
+
+    /// After a departure, charges the link for packets that went past the queue.
+    #[inline(always)]
+    pub fn pay_debt(&mut self, now: Nanos) {
+        if self.header.passage.is_in_debt() {
+            core::hint::cold_path();
+            let bytes = self.header.passage.instalment(self.scheduler.settings().max_packet, now);
+            self.scheduler.occupy_link(bytes, now);
         }
     }
 

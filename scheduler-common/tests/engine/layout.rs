@@ -28,7 +28,7 @@ fn version_2_keeps_its_layout() {
         size_of::<Bank>(),
         size_of::<Shared>(),
     ];
-    assert_eq!(sizes, [32, 160, 848, 1024, 32_784, 425_944, 3_179_816]);
+    assert_eq!(sizes, [32, 312, 848, 1024, 32_784, 425_944, 3_179_968]);
     let offsets = [
         offset_of!(Shared, scheduler),
         offset_of!(Scheduler, counters),
@@ -37,7 +37,8 @@ fn version_2_keeps_its_layout() {
         offset_of!(Bank, rules),
         offset_of!(Settings, classes),
     ];
-    assert_eq!(offsets, [256, 1_868_944, 1_901_984, 856, 99_160, 528]);
+    assert_eq!(offset_of!(Header, passage), 160);
+    assert_eq!(offsets, [408, 1_868_944, 1_902_136, 856, 99_160, 528]);
 }
 
 #[test]

@@ -74,3 +74,10 @@ extern "C" fn fsb_reset(_: Arguments) -> i32 {
 extern "C" fn fsb_destroy(_: Arguments) -> i32 {
     0
 }
+
+/// fsb's qdisc always has a hook before it, so this one does too.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "classifier")]
+extern "C" fn fsb_egress(_: Arguments) -> i32 {
+    scheduler_ebpf::detour::NEXT
+}

@@ -1,19 +1,29 @@
-//! The relay's two hooks: one hands an interface's packets to the relay's tap device, and the other
-//! takes what the relay writes there back to the interface.
+//! The relay's hooks: one hands an interface's packets to the relay's tap device, and another takes
+//! what the relay writes there back to the interface.
+//!
+//! Only a packet's bytes and labels make that journey, so one that has more goes past.
 
 #![no_std]
 #![no_main]
 
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_skb_change_tail};
-use aya_ebpf::{macros::classifier, programs::TcContext};
-use scheduler_common::layout::Header;
-use scheduler_common::layout::relay::{Labels, PREFIX_TYPE, Prefix};
-use scheduler_ebpf::detour::{DROP, Hooked, NEXT, Recovery, add, redirect};
+use aya_ebpf::bindings::{BPF_CSUM_LEVEL_INC, BPF_CSUM_LEVEL_QUERY, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::generated::{
+    bpf_csum_level, bpf_get_prandom_u32, bpf_ktime_get_ns, bpf_redirect_neigh, bpf_skb_change_tail,
+};
+use aya_ebpf::macros::{classifier, map};
+use aya_ebpf::{maps::RingBuf, programs::TcContext};
+use scheduler_common::layout::relay::{Labels, Stub, TICKET_RING_BYTES, Ticket};
+use scheduler_common::layout::{Header, Obstacle};
+use scheduler_ebpf::detour::{DROP, Hooked, NEXT, Stage, Way, add, redirect};
 
 scheduler_ebpf::program_object!(Header);
 
-/// Marks a packet that has been through the relay. `tc_index` survives both kinds of redirection.
-const RELAYED: u32 = 0xf5b1;
+/// The kernel does not let a hook trim a packet much longer than this, as the way back must.
+const LARGEST_PIECE: u32 = 15_000;
+const MOST_CHECKSUMS: u8 = 4;
+
+#[map(name = "fsb_tickets")]
+static TICKETS: RingBuf = RingBuf::with_byte_size(TICKET_RING_BYTES, 0);
 
 #[inline(always)]
 fn header() -> &'static Header {
@@ -21,49 +31,139 @@ fn header() -> &'static Header {
     unsafe { &*shared_pointer() }
 }
 
+/// On the interface's hook, ahead of all other programs.
 #[classifier]
 fn fsb_divert(context: TcContext) -> i32 {
     let (mut packet, header) = (Hooked(context), header());
-    // The mark is then that of a relay that we are to replace, which must still find it.
-    if header.live.get() == 0 {
+    if packet.has_been_here(header) || header.live.get() == 0 {
         return NEXT;
     }
-    if packet.fields().tc_index == RELAYED {
-        packet.fields().tc_index = 0;
-        return NEXT;
+    if let Some(obstacle) = obstacle(&mut packet, header) {
+        return packet.go_past(header, obstacle);
+    }
+    if packet.has_tunnel_header(header) {
+        packet.take_note(Stage::STRIPPING);
+        return packet.come_back(header, Stage::STRIPPING);
     }
     let tap = header.detour.target.id();
-    if !packet.may_take(&header.detour, tap, Recovery::ByItself) {
+    if !packet.may_take(header, tap, Way::Relay) {
         return NEXT;
     }
-    let fields = packet.fields();
-    let segments = if fields.gso_size == 0 { 1 } else { fields.gso_segs.max(1) };
-    let prefix = Prefix {
-        // SAFETY: it only reads the clock.
-        seen_at: unsafe { bpf_ktime_get_ns() },
-        unused: [0; 4],
-        ether_type: PREFIX_TYPE,
-        protocol: (fields.protocol as u16).to_ne_bytes(),
-        labels: Labels { mark: fields.mark, priority: fields.priority },
+    if !packet.make_ethernet(header) {
+        return packet.go_past(header, Obstacle::Shape);
+    }
+    let Some(ticket) = swap_for_ticket(&mut packet) else {
+        return packet.go_past(header, Obstacle::Shape);
     };
-    if !packet.prepend(&prefix) {
-        add(&header.detour.bypassed, 1);
-        return NEXT;
+    if TICKETS.output::<Ticket>(&ticket, BPF_RB_NO_WAKEUP.into()).is_err() {
+        return lose(&mut packet);
     }
-    add(&header.detour.diverted, segments.into());
+    add(&header.detour.diverted, packet.segments());
+    if header.identity.is_ingress() {
+        packet.take_note(Stage::ENTERING);
+        packet.mask();
+    }
     redirect(tap, false)
 }
 
+#[inline(always)]
+fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
+    let incoming = header.identity.is_ingress();
+    if packet.belongs_to_card() || packet.is_switched() || !incoming && packet.awaits_encryption() {
+        return Some(Obstacle::Offload);
+    }
+    if packet.is_timed() {
+        return Some(Obstacle::Timestamp);
+    }
+    let (has_state, needs_header) = if incoming {
+        (packet.has_incoming_state(header), packet.needs_tunnel_header(header))
+    } else {
+        (packet.has_outgoing_state(header), packet.has_tunnel_header(header))
+    };
+    if has_state {
+        return Some(Obstacle::State);
+    }
+    let fits = if packet.is_super_packet() {
+        packet.fields().gso_size <= LARGEST_PIECE
+            && packet.has_room_to_split(Hooked::growth(header))
+    } else {
+        packet.fields().len <= LARGEST_PIECE
+    };
+    (needs_header || !fits).then_some(Obstacle::Shape)
+}
+
+/// Writes a stub over the frame's addresses. `None` if nothing changed.
+#[inline(always)]
+fn swap_for_ticket(packet: &mut Hooked) -> Option<Ticket> {
+    let addresses = packet.0.load(0).ok()?;
+    // SAFETY: they only read the clock and draw a number.
+    let stub = unsafe { Stub::new(bpf_ktime_get_ns(), bpf_get_prandom_u32()) };
+    // SAFETY: the context is valid. It gives an error if no checksum is trusted.
+    let level = unsafe { bpf_csum_level(packet.0.skb.skb, BPF_CSUM_LEVEL_QUERY.into()) };
+    let trusted_checksums = (level + 1).max(0) as u8;
+    let fields = packet.fields();
+    let ticket = Ticket {
+        stub,
+        addresses,
+        labels: Labels {
+            mark: fields.mark,
+            priority: fields.priority,
+            queue: fields.queue_mapping as u16,
+            packet_type: fields.pkt_type as u8,
+            trusted_checksums,
+        },
+        tagged: fields.vlan_present as u16,
+        in_pieces: (fields.gso_size != 0).into(),
+    };
+    packet.overwrite(0, &stub).then_some(ticket)
+}
+
+#[inline(always)]
+fn lose(packet: &mut Hooked) -> i32 {
+    add(&header().detour.diverted, packet.segments());
+    add(&header().detour.lost_earlier, packet.segments());
+    DROP
+}
+
+/// On the tap device's egress hook, for incoming traffic.
+#[classifier]
+fn fsb_unmask(context: TcContext) -> i32 {
+    let mut packet = Hooked(context);
+    if packet.stage() == Stage::ENTERING {
+        packet.unmask();
+    }
+    NEXT
+}
+
+/// On the tap device's ingress hook.
 #[classifier]
 fn fsb_deliver(context: TcContext) -> i32 {
-    let (mut packet, identity) = (Hooked(context), &header().identity);
-    let Some(length) = packet.0.len().checked_sub(size_of::<Labels>() as u32) else { return DROP };
-    let Ok(labels) = packet.0.load::<Labels>(length as usize) else { return DROP };
-    // SAFETY: the context is valid, and no pointer into the packet is held.
-    if unsafe { bpf_skb_change_tail(packet.0.skb.skb, length, 0) } != 0 {
-        return DROP;
-    }
+    let mut packet = Hooked(context);
+    let Some(labels) = take_labels(&mut packet) else { return lose(&mut packet) };
     let fields = packet.fields();
-    (fields.mark, fields.priority, fields.tc_index) = (labels.mark, labels.priority, RELAYED);
-    redirect(identity.device, identity.is_ingress())
+    (fields.mark, fields.priority) = (labels.mark, labels.priority);
+    fields.queue_mapping = labels.queue.into();
+    packet.set_packet_type(labels.packet_type.into());
+    for _ in 0..labels.trusted_checksums.min(MOST_CHECKSUMS) {
+        // SAFETY: the context is valid.
+        unsafe { bpf_csum_level(packet.0.skb.skb, BPF_CSUM_LEVEL_INC.into()) };
+    }
+    packet.take_note(Stage::RETURNING);
+    let header = header();
+    let verdict = packet.come_back(header, Stage::RETURNING);
+    if header.passage.tunnel.get() == 0 || header.identity.is_ingress() || !packet.may_be_too_big()
+    {
+        return verdict;
+    }
+    // A tunnel can tell the sender only if the packet has a route, which this gives it again.
+    // SAFETY: it only notes the target, in place of the one just noted.
+    unsafe { bpf_redirect_neigh(header.identity.device, core::ptr::null_mut(), 0, 0) as i32 }
+}
+
+#[inline(always)]
+fn take_labels(packet: &mut Hooked) -> Option<Labels> {
+    let length = packet.0.len().checked_sub(size_of::<Labels>() as u32)?;
+    let labels = packet.0.load(length as usize).ok()?;
+    // SAFETY: the context is valid, and no pointer into the packet is held.
+    (unsafe { bpf_skb_change_tail(packet.0.skb.skb, length, 0) } == 0).then_some(labels)
 }

@@ -6,7 +6,9 @@
 use crate::kernel::device;
 use crate::kernel::netlink::{Link, Netlink};
 use anyhow::{Context, Result};
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkInfo};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoMacVlan, LinkAttribute, LinkInfo, MacVlanFlags, MacVlanMode,
+};
 use std::os::fd::OwnedFd;
 
 /// "fsb" in ASCII.
@@ -17,6 +19,8 @@ const MTU: u32 = 1000;
 const TAP_QUEUE: u32 = 8192;
 /// The splitter takes apart any super-packet of this many bytes. The kernel allows little less.
 const SPLIT_FROM: u32 = 640;
+/// The segments and bytes of a super-packet that any device takes unless told otherwise.
+const WHOLE: (u32, u32) = (65_535, 65_536);
 /// The packets that an ifb device takes before it stops the qdisc.
 const IFB_QUEUE: u32 = 1000;
 
@@ -24,6 +28,7 @@ const IFB_QUEUE: u32 = 1000;
 pub enum Helper {
     /// Holds the qdisc of incoming traffic, and is where the splitter's pieces arrive.
     Ifb,
+    /// A macvlan on the ifb device. Incoming traffic may also leave the queue through it.
     Splitter,
     Tap,
 }
@@ -57,6 +62,7 @@ impl Helper {
         netlink: &mut Netlink,
         attachment: u32,
         kind: InfoKind,
+        data: Option<InfoData>,
         mut attributes: Vec<LinkAttribute>,
     ) -> Result<()> {
         let (name, module) = (self.name(attachment), kind.to_string());
@@ -65,7 +71,8 @@ impl Helper {
             LinkAttribute::Group(GROUP),
             LinkAttribute::Mtu(MTU),
         ]);
-        attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind)]));
+        let details = [LinkInfo::Kind(kind)].into_iter().chain(data.map(LinkInfo::Data));
+        attributes.push(LinkAttribute::LinkInfo(details.collect()));
         netlink
             .add_link(attributes)
             .with_context(|| format!("cannot make the device {name}; it needs the {module} module"))
@@ -98,18 +105,26 @@ pub fn owner(link: &Link) -> Option<u32> {
 /// Returns the new device's index, as do the two below.
 pub fn add_ifb(netlink: &mut Netlink, attachment: u32) -> Result<u32> {
     let attributes = vec![LinkAttribute::TxQueueLen(IFB_QUEUE), LinkAttribute::NumTxQueues(1)];
-    Helper::Ifb.add(netlink, attachment, InfoKind::Ifb, attributes)?;
+    Helper::Ifb.add(netlink, attachment, InfoKind::Ifb, None, attributes)?;
     Helper::Ifb.start(netlink, attachment, Vec::new())
 }
 
+/// It takes every frame that `ifb` receives. It splits nothing until [`set_splitting`].
 pub fn add_splitter(netlink: &mut Netlink, attachment: u32, ifb: u32) -> Result<u32> {
-    Helper::Splitter.add(netlink, attachment, InfoKind::MacVlan, vec![LinkAttribute::Link(ifb)])?;
+    let data = InfoData::MacVlan(vec![
+        InfoMacVlan::Mode(MacVlanMode::Passthrough),
+        InfoMacVlan::Flags(MacVlanFlags::NoPromisc),
+    ]);
+    let lower = vec![LinkAttribute::Link(ifb)];
+    Helper::Splitter.add(netlink, attachment, InfoKind::MacVlan, Some(data), lower)?;
+    Helper::Splitter.start(netlink, attachment, Vec::new())
+}
+
+pub fn set_splitting(netlink: &mut Netlink, splitter: u32, split: bool) -> Result<()> {
     // The size catches packets from virtual machines too, which do not state their segments.
-    Helper::Splitter.start(
-        netlink,
-        attachment,
-        vec![LinkAttribute::GsoMaxSegs(1), LinkAttribute::GsoMaxSize(SPLIT_FROM)],
-    )
+    let (segments, size) = if split { (1, SPLIT_FROM) } else { WHOLE };
+    let limits = vec![LinkAttribute::GsoMaxSegs(segments), LinkAttribute::GsoMaxSize(size)];
+    netlink.start_link(splitter, limits).context("cannot set the splitter's limits")
 }
 
 /// The tap lasts only as long as the descriptor, so it goes when the relay does.

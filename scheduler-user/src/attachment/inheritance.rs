@@ -101,10 +101,10 @@ impl Attachment {
             header.live.set(0);
             return relay_process::stop(self.id(), header.relay_process.id());
         }
-        if header.live.get() == 0 {
+        let device = if self.is_root_qdisc() { self.device() } else { header.detour.target.id() };
+        if netlink.link(device)?.is_none_or(|link| link.qdisc != self.qdisc_kind()) {
             return Ok(());
         }
-        let device = if self.is_root_qdisc() { self.device() } else { header.detour.target.id() };
         allow_gone(netlink.delete_root_qdisc(device, &self.qdisc_kind()))
             .context("cannot remove the qdisc")
     }

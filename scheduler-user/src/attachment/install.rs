@@ -6,12 +6,16 @@
 use super::Attachment;
 use super::helpers::{self, Helper};
 use super::relay_process::{self, Starting};
-use crate::kernel::hook::{Hook, Order};
-use crate::kernel::netlink::Netlink;
+use crate::kernel::hook::Hook;
+use crate::kernel::netlink::{Link, Netlink, Remote};
 use crate::kernel::programs::{Program, QdiscObject, RelayHooks};
 use crate::kernel::{KernelTypes, allow_gone, failed_with};
 use anyhow::{Context, Result};
-use scheduler_common::layout::Backend;
+use scheduler_common::layout::{Backend, RETURNING};
+
+/// The kinds of device that queue a packet or end its journey, and so start no other transmission.
+const UNSTACKED: [&str; 6] = ["", "dummy", "netkit", "tun", "veth", "wireguard"];
+const IP_TUNNELS: [&str; 5] = ["gre", "ip6gre", "ip6tnl", "ipip", "sit"];
 
 impl Attachment {
     /// With `replace`, it takes the place of a root qdisc that is not a default one.
@@ -24,7 +28,7 @@ impl Attachment {
     ) -> Result<()> {
         let kind = self.qdisc_kind();
         let mut load = |direct_reads| {
-            let object = QdiscObject::open(&self.map, direct_reads)?;
+            let object = QdiscObject::open(&self.map, types, direct_reads)?;
             anyhow::Ok((object.register(types, &kind)?, object))
         };
         // Linux 6.16 refuses the faster way to read packets.
@@ -32,69 +36,112 @@ impl Attachment {
             if failed_with(&error, &[libc::EACCES]) { load(false) } else { Err(error) }
         })?;
         self.header().log_program.set(registration.log_program.into());
+        self.describe_device(netlink)?;
 
         if self.is_root_qdisc() {
             self.header().listed.set(1);
             if split {
-                self.add_splitter(netlink, &object)?;
+                self.add_splitter(netlink, types, &object)?;
+                self.start_splitting(netlink)?;
             }
+            self.hook_up(netlink, &object.load_hook(types, "fsb_egress")?)?;
             return netlink
                 .set_root_qdisc(self.device(), &kind, replace)
                 .context("cannot add the qdisc");
         }
         let ifb = helpers::add_ifb(netlink, self.id())?;
         netlink.set_root_qdisc(ifb, &kind, true).context("cannot add the qdisc")?;
-        self.header().detour.target.set(ifb.into());
-        if split {
-            self.add_splitter(netlink, &object)?;
+        for (ingress, name) in [(true, "fsb_enter"), (false, "fsb_junction")] {
+            Hook { device: ifb, ingress }.attach(netlink, &object.load_hook(types, name)?)?;
         }
-        self.hook_up(netlink, &object.load_hook("fsb_ingress")?, Order::Last)
+        self.header().detour.target.set(ifb.into());
+        self.add_splitter(netlink, types, &object)?;
+        if split {
+            self.start_splitting(netlink)?;
+        }
+        self.hook_up(netlink, &object.load_hook(types, "fsb_ingress")?)
     }
 
-    fn hook_up(&self, netlink: &mut Netlink, program: &Program, order: Order) -> Result<()> {
+    /// Tells the hooks what they cannot see in a packet.
+    fn describe_device(&self, netlink: &mut Netlink) -> Result<()> {
+        let Link { kind, remote, .. } =
+            netlink.link(self.device())?.context("the interface has vanished")?;
+        let passage = &self.header().passage;
+        passage.stamp.set((RETURNING | self.id() & 0xff).into());
+        passage.stacked.set((!UNSTACKED.contains(&kind.as_str())).into());
+        passage.tunnel.set(IP_TUNNELS.contains(&kind.as_str()).into());
+        passage.multipoint.set((remote == Remote::Many).into());
+        passage.bridge.set((kind == "bridge").into());
+        Ok(())
+    }
+
+    fn hook_up(&self, netlink: &mut Netlink, program: &Program) -> Result<()> {
         self.header().hook_program.set(program.id.into());
-        if self.hook().needs_clsact(netlink, order)? {
+        if self.hook().needs_clsact(netlink)? {
             self.header().adding_clsact.set(1);
         }
         self.header().listed.set(1);
-        self.hook().attach(netlink, program, order)?;
+        self.hook().attach(netlink, program)?;
         self.header().adding_clsact.set(0);
         Ok(())
     }
 
-    fn add_splitter(&self, netlink: &mut Netlink, object: &QdiscObject) -> Result<()> {
-        let detour = &self.header().detour;
-        let ifb = if self.is_root_qdisc() {
-            helpers::add_ifb(netlink, self.id())?
-        } else {
-            detour.target.id()
+    fn add_splitter(
+        &self,
+        netlink: &mut Netlink,
+        types: &mut KernelTypes,
+        object: &QdiscObject,
+    ) -> Result<()> {
+        let (detour, outgoing) = (&self.header().detour, self.is_root_qdisc());
+        let ifb = if outgoing { helpers::add_ifb(netlink, self.id())? } else { detour.target.id() };
+        let splitter = helpers::add_splitter(netlink, self.id(), ifb);
+        let mut attach = |device, ingress, name| {
+            Hook { device, ingress }.attach(netlink, &object.load_hook(types, name)?)
         };
-        let rejoin = Hook { device: ifb, ingress: false };
-        if rejoin.is_empty(netlink)? {
-            rejoin.attach(netlink, &object.load_hook("fsb_rejoin")?, Order::First)?;
+        if outgoing {
+            splitter.context("cannot split super-packets, which `--split off` would do without")?;
+            return attach(ifb, false, "fsb_rejoin");
         }
-        let splitter = helpers::add_splitter(netlink, self.id(), ifb)
-            .context("cannot split super-packets, which `--split off` would do without")?;
-        detour.unanswered_since.set(0);
-        detour.splitter.set(splitter.into());
-        if self.is_root_qdisc() {
-            self.hook_up(netlink, &object.load_hook("fsb_split")?, Order::First)?;
-        }
+        let splitter = splitter?;
+        attach(splitter, false, "fsb_unmask")?;
+        attach(splitter, true, "fsb_leave")?;
+        self.header().passage.gate.set(splitter.into());
         Ok(())
     }
 
-    /// Gives a running qdisc a new splitter, in place of what is left of any old one.
-    pub(super) fn renew_splitter(&self, netlink: &mut Netlink) -> Result<()> {
-        self.remove_splitter(netlink)?;
-        let added = QdiscObject::open(&self.map, true)
-            .and_then(|object| self.add_splitter(netlink, &object));
-        added.inspect_err(|_| drop(self.remove_splitter(netlink)))
+    fn start_splitting(&self, netlink: &mut Netlink) -> Result<()> {
+        let (header, splitter) = (self.header(), Helper::Splitter.find(netlink, self.id())?);
+        let splitter = splitter.context("the splitter has vanished")?.index;
+        helpers::set_splitting(netlink, splitter, true)?;
+        header.detour.unanswered_since.set(0);
+        header.passage.unsplit_since.set(0);
+        header.detour.splitter.set(splitter.into());
+        Ok(())
     }
 
+    /// Has a running qdisc's super-packets split, by a new splitter unless it has a sound one.
+    pub(super) fn renew_splitter(&self, netlink: &mut Netlink) -> Result<()> {
+        let mut renew = || {
+            if !self.has_gate(netlink)? {
+                self.remove_splitter(netlink)?;
+                let types = &mut KernelTypes::with_bpf_qdiscs()?;
+                let object = QdiscObject::open(&self.map, types, true)?;
+                self.add_splitter(netlink, types, &object)?;
+                let hooked = self.hook().has(netlink, self.header().hook_program.id())?;
+                if self.is_root_qdisc() && !hooked {
+                    self.hook_up(netlink, &object.load_hook(types, "fsb_egress")?)?;
+                }
+            }
+            self.start_splitting(netlink)
+        };
+        renew().inspect_err(|_| drop(self.remove_splitter(netlink)))
+    }
+
+    /// Incoming traffic keeps the device, which queued packets may be about to leave through.
     pub(super) fn remove_splitter(&self, netlink: &mut Netlink) -> Result<()> {
         self.header().detour.splitter.set(0);
-        if self.is_root_qdisc() {
-            self.hook().detach(netlink, self.header().hook_program.id())?;
+        if self.has_gate(netlink)? {
+            return helpers::set_splitting(netlink, self.header().passage.gate.id(), false);
         }
         Helper::Splitter.remove(netlink, self.id())?;
         if self.is_root_qdisc() { Helper::Ifb.remove(netlink, self.id()) } else { Ok(()) }
@@ -111,13 +158,18 @@ impl Attachment {
         let hooks = RelayHooks::load(&self.map).context("cannot load the relay's tc programs")?;
         self.stop_relay(netlink)?;
         let (index, tap) = helpers::add_tap(netlink, self.id())?;
-        Hook { device: index, ingress: true }.attach(netlink, &hooks.deliver, Order::First)?;
+        Hook { device: index, ingress: true }.attach(netlink, &hooks.deliver)?;
+        if header.identity.is_ingress() {
+            Hook { device: index, ingress: false }.attach(netlink, &hooks.unmask)?;
+        }
+        self.describe_device(netlink)?;
+        header.passage.tickets.set(hooks.tickets.into());
         detour.lost_earlier.set(detour.diverted.get().saturating_sub(detour.received.get()));
         detour.target.set(index.into());
         let relay = Starting::spawn(self.id(), tap)?;
 
         let old_hook = header.hook_program.id();
-        let hooked = self.hook_up(netlink, &hooks.divert, Order::First);
+        let hooked = self.hook_up(netlink, &hooks.divert);
         self.hook().detach(netlink, old_hook)?;
         hooked?;
         relay.confirm()?;

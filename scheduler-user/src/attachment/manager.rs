@@ -1,5 +1,6 @@
 //! Attaches, changes and detaches, one process at a time.
 
+use super::hindrances::{self, Site};
 use super::suitability::{check_link, link_facts, schedule_for};
 use super::{Attachment, Record, RootQdisc, State, helpers};
 use crate::config::{BackendChoice, Mistake, Policy};
@@ -138,6 +139,18 @@ impl Manager {
     /// Schedules as `request` says. A running attachment is changed in place, with its queue,
     /// unless it is of another back end or build; then it is replaced. Its counters stay either way.
     pub fn attach(&mut self, request: &Request) -> Result<Applied> {
+        let (link, direction) = (request.link, request.direction);
+        let unpaced = hindrances::pacing_lost(&mut self.netlink, link, direction)?;
+        let mut applied = self.attach_or_mend(request)?;
+        let site = Site { link, direction, backend: applied.backend };
+        // It is attached by now, so a failure to look must not read as a failure to attach.
+        let hook = self.find(link.index, direction).map(|it| it.header().hook_program.id());
+        let found = site.hindrances(&mut self.netlink, hook).unwrap_or_default();
+        applied.schedule.warnings.extend(found.into_iter().chain(unpaced));
+        Ok(applied)
+    }
+
+    fn attach_or_mend(&mut self, request: &Request) -> Result<Applied> {
         let (link, netlink) = (request.link, &mut self.netlink);
         check_link(link)?;
         let found = self.attachments.iter().find(|it| it.is_on(link.index, request.direction));
@@ -189,6 +202,7 @@ impl Manager {
             false => choose_backend(request.policy)?,
         };
         let backend = if types.is_some() { Backend::QDISC } else { Backend::RELAY };
+        Site { link, direction, backend }.check()?;
         let (mut record, mut schedule) = prepare(request, backend)?;
         // The relay could leave a root qdisc, but then packets would queue again behind our back.
         let root = root_qdisc(netlink, request)?;
@@ -237,6 +251,8 @@ impl Manager {
             new.remove(netlink).ok();
             return Err(error.context(format!("cannot attach to {}", link.name)));
         }
+        // Incoming packets would come back from the new queue into the old one.
+        old.filter(|_| direction == Direction::INGRESS).inspect(|old| old.header().live.set(0));
         let old = self.attachments.extract_if(.., |it| it.is_on(link.index, direction)).collect();
         self.put_in_place(new, old);
         Ok(Applied { schedule, backend, reason: Some(reason) })

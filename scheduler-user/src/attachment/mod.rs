@@ -4,6 +4,7 @@
 //! is no state on disk and no process to ask.
 
 mod helpers;
+mod hindrances;
 mod inheritance;
 mod install;
 mod layout1;
@@ -17,6 +18,7 @@ mod state;
 mod status;
 mod suitability;
 
+pub use hindrances::Site;
 pub use manager::{Applied, Manager, Request};
 pub use record::Record;
 pub use root_qdisc::RootQdisc;

@@ -1,5 +1,6 @@
 //! What attaching would give, found without touching an interface.
 
+use super::Site;
 use super::suitability::{check_link, link_facts, schedule_for};
 use crate::config::{BackendChoice, ConfigFile, Mistake, Policy};
 use crate::kernel::KernelTypes;
@@ -28,6 +29,7 @@ impl Preview {
     pub fn on(link: &Link, policy: &Policy, direction: Direction) -> Result<Self, Mistake> {
         check_link(link).map_err(|error| Mistake::new(error.to_string()))?;
         let backend = backend_here(policy)?;
+        Site { link, direction, backend }.check()?;
         let facts = link_facts(link, policy, backend);
         // Most devices report a speed only while they have a carrier.
         Self::new(facts, !link.carrier, policy, direction, backend)
@@ -109,5 +111,7 @@ pub fn try_programs(backend: Backend) -> Result<()> {
         return RelayHooks::load(&map).map(drop);
     }
     let mut types = KernelTypes::with_bpf_qdiscs()?;
-    QdiscObject::open(&map, false)?.register(&mut types, &format!("fsb_{}", map.id())).map(drop)
+    QdiscObject::open(&map, &mut types, false)?
+        .register(&mut types, &format!("fsb_{}", map.id()))
+        .map(drop)
 }

@@ -7,7 +7,7 @@ use crate::kernel::netlink::Netlink;
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 use scheduler_common::counters::{Account, Counters};
-use scheduler_common::layout::Backend;
+use scheduler_common::layout::{Backend, Obstacle, Word};
 use scheduler_common::{Class, Nanos, Settings};
 
 /// What readers show of the settings that the engine runs.
@@ -48,6 +48,7 @@ pub(super) struct Totals {
     pub engine: Counters,
     pub bypassed: u64,
     pub lost: u64,
+    pub exempt: [u64; Obstacle::ALL.len()],
 }
 
 impl Totals {
@@ -89,6 +90,7 @@ impl Attachment {
         }
         // The header's fields beyond its first 160 bytes mean something only from here on.
         totals.engine = *self.map.view()?.counters();
+        totals.exempt = self.header().passage.exempt.each_ref().map(Word::get);
         totals.add(&*self.inherited(netlink)?);
         Ok(totals)
     }

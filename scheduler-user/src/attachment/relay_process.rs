@@ -9,7 +9,8 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
+/// Closing its tap waits for whoever is changing any device of the machine.
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 60, tv_nsec: 0 };
 
 /// A relay that is ready. It ends by itself if this is dropped without [`Self::confirm`], so a
 /// command that is killed half way leaves no process behind.

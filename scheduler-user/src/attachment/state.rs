@@ -2,6 +2,7 @@
 
 use super::Attachment;
 use super::helpers::Helper;
+use crate::kernel::hook::Hook;
 use crate::kernel::netlink::Netlink;
 use anyhow::Result;
 use scheduler_common::Nanos;
@@ -51,6 +52,21 @@ impl Attachment {
             && crate::relay::now() > since + STALL_LIMIT
     }
 
+    /// Whether incoming traffic has a working macvlan device.
+    pub(super) fn has_gate(&self, netlink: &mut Netlink) -> Result<bool> {
+        is_hooked_and_up(netlink, self.header().passage.gate.id())
+    }
+
+    /// Whether packets of incoming traffic can get to the queue and back.
+    fn has_round_trip(&self, netlink: &mut Netlink) -> Result<bool> {
+        let (detour, passage) = (&self.header().detour, &self.header().passage);
+        // Otherwise it counts as a broken splitter, which `set` can mend.
+        let needs_gate = passage.surveyed.get() & 1 != 0
+            || self.record().is_ok_and(|record| !record.policy.splits());
+        Ok(is_hooked_and_up(netlink, detour.target.id())?
+            && (!needs_gate || self.has_gate(netlink)?))
+    }
+
     pub fn state(&self, netlink: &mut Netlink) -> Result<State> {
         if self.has_layout_1() {
             return self.state_in_layout_1(netlink);
@@ -73,7 +89,7 @@ impl Attachment {
         let splitting =
             hooked && ifb_up && detour.splitter.get() != 0 && up(Helper::Splitter)? == Some(true);
         Ok(match () {
-            () if !self.is_root_qdisc() && !ifb_up => State::HelperBroken,
+            () if !self.is_root_qdisc() && !self.has_round_trip(netlink)? => State::HelperBroken,
             () if !live => State::QdiscReplaced,
             () if !self.is_root_qdisc() && !hooked => State::HookRemoved,
             () if !splitting && self.record().is_ok_and(|record| record.policy.splits()) => {
@@ -82,4 +98,11 @@ impl Attachment {
             () => State::Scheduling,
         })
     }
+}
+
+fn is_hooked_and_up(netlink: &mut Netlink, device: u32) -> Result<bool> {
+    let hook = |ingress| Hook { device, ingress };
+    Ok(netlink.link(device)?.is_some_and(|link| link.up)
+        && !hook(true).is_empty(netlink)?
+        && !hook(false).is_empty(netlink)?)
 }

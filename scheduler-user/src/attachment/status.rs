@@ -8,6 +8,7 @@ use crate::kernel::netlink::Netlink;
 use anyhow::{Context, Result};
 use scheduler_common::Nanos;
 use scheduler_common::counters::{Account, ClassCounters, DropReason};
+use scheduler_common::layout::{Backend, Direction, Obstacle};
 use serde::{Serialize, Serializer};
 
 #[derive(Clone, Debug, Serialize)]
@@ -30,6 +31,11 @@ pub struct Status {
     pub bypassed_packets: u64,
     /// Packets lost on the way to the relay's engine.
     pub lost_packets: u64,
+    /// Packets that a detour would have harmed, by [`Obstacle`].
+    #[serde(serialize_with = "by_obstacle")]
+    pub exempt_packets: [u64; Obstacle::ALL.len()],
+    /// What keeps traffic from the queue, each with its fix. Only [`Status::all`] looks for it.
+    pub warnings: Vec<String>,
     pub classes: Vec<ClassStatus>,
     /// Classes that a change has removed. Their queued packets still drain and count.
     pub removed_classes: Vec<ClassStatus>,
@@ -73,6 +79,10 @@ fn drops_by_reason<S: Serializer>(
     serializer: S,
 ) -> Result<S::Ok, S::Error> {
     serializer.collect_map(DropReason::ALL.map(DropReason::name).into_iter().zip(counters.drops))
+}
+
+fn by_obstacle<S: Serializer>(counts: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(Obstacle::ALL.map(Obstacle::name).into_iter().zip(counts))
 }
 
 impl ClassStatus {
@@ -139,6 +149,8 @@ impl Attachment {
             oversize_packets: counters.oversize,
             bypassed_packets: totals.bypassed,
             lost_packets: totals.lost,
+            exempt_packets: totals.exempt,
+            warnings: Vec::new(),
             classes: classes.collect(),
             removed_classes: removed.collect(),
             device: link.name,
@@ -147,21 +159,44 @@ impl Attachment {
 }
 
 impl Status {
+    /// A sentence for each kind of packet that was spared its detour.
+    pub fn exemptions(&self) -> impl Iterator<Item = String> {
+        let whole =
+            self.backend == Backend::QDISC.name() && self.direction == Direction::EGRESS.name();
+        let fate = if whole { "were queued unsplit" } else { "went past the queue" };
+        let counts = Obstacle::ALL.into_iter().zip(self.exempt_packets);
+        counts.filter(|&(_, count)| count != 0).map(move |(obstacle, count)| {
+            let reason = match obstacle {
+                Obstacle::Offload => "the card encrypts or forwards them",
+                Obstacle::Timestamp => "they need the card's timestamps",
+                Obstacle::State => "they carry a route, tunnel key, connection or IPsec state",
+                Obstacle::Shape => "their headers or buffers would not survive the detour",
+                Obstacle::Depth => "they had passed too many stacked devices",
+            };
+            format!("{count} packets {fate}, as {reason}")
+        })
+    }
+
     /// Every attachment of this network namespace, by interface and direction. Of several on one
     /// hook, as during a replacement, it gives the newest that works.
     pub fn all(netlink: &mut Netlink, device: Option<u32>) -> Result<Vec<Self>> {
-        Self::gather(netlink, device, Err)
+        Self::gather(netlink, device, |attachment, netlink| {
+            let Some(status) = attachment.status(netlink)? else { return Ok(None) };
+            Ok(Some(Self { warnings: attachment.hindrances(netlink)?, ..status }))
+        })
     }
 
     /// As [`Self::all`], leaving out those that cannot be read, so that one hides no other.
     pub fn readable(netlink: &mut Netlink) -> Result<Vec<Self>> {
-        Self::gather(netlink, None, |_| Ok(None))
+        Self::gather(netlink, None, |attachment, netlink| {
+            Ok(attachment.status(netlink).ok().flatten())
+        })
     }
 
     fn gather(
         netlink: &mut Netlink,
         device: Option<u32>,
-        unreadable: fn(anyhow::Error) -> Result<Option<Self>>,
+        read: fn(&Attachment, &mut Netlink) -> Result<Option<Self>>,
     ) -> Result<Vec<Self>> {
         let mut all = Vec::new();
         for attachment in Attachment::all()?
@@ -169,7 +204,7 @@ impl Status {
             .rev()
             .filter(|it| device.is_none_or(|index| it.device() == index))
         {
-            all.extend(attachment.status(netlink).or_else(unreadable)?);
+            all.extend(read(attachment, netlink)?);
         }
         all.sort_by(|a, b| {
             (&a.device, a.direction, !a.attached).cmp(&(&b.device, b.direction, !b.attached))

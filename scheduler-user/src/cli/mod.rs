@@ -49,8 +49,6 @@ enum Command {
     Manuals(manuals::Args),
     #[command(hide = true)]
     Relay { attachment: u32 },
-    #[command(hide = true)]
-    RelayHooks { attachment: u32 },
 }
 
 /// Runs `fsb` with this process's arguments. The status is 0 when done, 1 on failure and 2 on
@@ -70,7 +68,6 @@ pub fn run() -> ExitCode {
         Command::Doctor(args) => doctor::run(&args),
         Command::Manuals(args) => manuals::run(&args),
         Command::Relay { attachment } => crate::relay::run(attachment),
-        Command::RelayHooks { attachment } => crate::kernel::programs::RelayHooks::lend(attachment),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -81,6 +81,10 @@ fn describe(status: &Status) -> String {
             (status.lost_packets, "lost on the way to the relay"),
         ],
     ));
+    lines.extend(status.exemptions().map(|text| format!("  {text}")));
+    lines.extend(
+        status.warnings.iter().map(|text| format!("  warning: {}", human::printable(text))),
+    );
     lines.join("\n")
 }
 

@@ -3,13 +3,14 @@
 use super::machine::has_tcx;
 use super::{Finding, Verdict};
 use crate::attachment::preview::why_no_qdisc;
-use crate::attachment::{RootQdisc, Status, check_link};
+use crate::attachment::{RootQdisc, Site, Status, check_link};
 use crate::human;
 use crate::kernel::netlink::{Link, LinkType, Netlink, Qdisc};
 use crate::kernel::{device, privileges};
 use crate::schedule::Backpressure;
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use scheduler_common::Rate;
+use scheduler_common::layout::{Backend, Direction};
 
 pub fn examine(netlink: &mut Netlink, link: &Link) -> Result<Vec<Finding>> {
     if let Err(error) = check_link(link) {
@@ -28,7 +29,10 @@ pub fn examine(netlink: &mut Netlink, link: &Link) -> Result<Vec<Finding>> {
     findings.extend(ingress_qdisc(link, &qdiscs));
     if privileges::check().is_ok() {
         match Status::all(netlink, Some(link.index)) {
-            Ok(all) => findings.extend(all.iter().map(attachment)),
+            Ok(all) => {
+                findings.extend(all.iter().map(attachment));
+                findings.extend(hindrances(netlink, link, &all)?);
+            }
             Err(error) => findings
                 .push(Verdict::Warning.with(format!("{error:#}"), format!("fsb detach {name}"))),
         }
@@ -104,4 +108,25 @@ fn attachment(Status { device, direction, backend, state, .. }: &Status) -> Find
             "attach again, or let the daemon do so",
         ),
     }
+}
+
+/// What keeps traffic from the queue, or would once fsb was attached.
+fn hindrances(netlink: &mut Netlink, link: &Link, attached: &[Status]) -> Result<Vec<Finding>> {
+    let backend = if why_no_qdisc().is_none() { Backend::QDISC } else { Backend::RELAY };
+    let mut texts = Vec::new();
+    for direction in [Direction::EGRESS, Direction::INGRESS] {
+        let site = Site { link, direction, backend };
+        let found = match attached.iter().find(|it| it.direction == direction.name()) {
+            Some(status) => {
+                let fix = "leave room for them in the rate, or avoid the cause";
+                let exempt = status.exemptions().map(|text| format!("{text}; {fix}"));
+                status.warnings.iter().cloned().chain(exempt).collect()
+            }
+            None => {
+                site.refusal().map_or_else(|| site.hindrances(netlink, None), |it| Ok(vec![it]))?
+            }
+        };
+        texts.extend(found.into_iter().map(|text| format!("{direction}: {text}")));
+    }
+    Ok(texts.iter().map(|text| Finding::of_error(Verdict::Warning, &anyhow!("{text}"))).collect())
 }

@@ -63,9 +63,7 @@ fn needs(backend: Backend, release: &str) -> Vec<(Module, &'static str, Verdict)
     if backend == Backend::QDISC {
         return vec![
             (IFB, "--ingress and for all but --split off", Verdict::Warning),
-            (MACVLAN, "all but --split off", Verdict::Warning),
-            (CLSACT, "--ingress", Verdict::Warning),
-            (BPF_FILTER, "--ingress", Verdict::Warning),
+            (MACVLAN, "--ingress and for all but --split off", Verdict::Warning),
         ];
     }
     let mut needs = vec![(TAP, "the relay's tap device", Verdict::Problem)];

@@ -176,15 +176,6 @@ pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
     Ok(info.id)
 }
 
-/// Makes `descriptor` stand for the map `replacement`, as libbpf does to reuse a map.
-pub fn substitute_map(descriptor: BorrowedFd, replacement: BorrowedFd) -> io::Result<()> {
-    // SAFETY: both are open. The number stays open and with its owner, which closes it later.
-    match unsafe { libc::dup3(replacement.as_raw_fd(), descriptor.as_raw_fd(), libc::O_CLOEXEC) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(()),
-    }
-}
-
 /// A device's tcx hook. aya attaches there only through links, which end with our process.
 #[derive(Clone, Copy)]
 pub struct Tcx {

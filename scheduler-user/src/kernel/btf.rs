@@ -2,7 +2,10 @@
 
 use anyhow::{Context, Result, anyhow};
 use btf_rs::{Backend, Btf, Struct, Type};
+use rustix::fs::{MemfdFlags, memfd_create};
 use std::collections::HashMap;
+use std::fs::File;
+use std::os::fd::AsRawFd;
 
 const PATH: &str = "/sys/kernel/btf/vmlinux";
 /// The type of a map that registers a BPF qdisc. Only kernels that have such qdiscs have it.
@@ -19,9 +22,29 @@ pub struct KernelTypes {
 pub(super) struct Member {
     pub position: u32,
     pub offset: usize,
+    /// Which bit of that byte, for a bit field.
+    bit: usize,
+}
+
+impl Member {
+    pub fn bit_offset(self) -> usize {
+        8 * self.offset + self.bit
+    }
 }
 
 impl KernelTypes {
+    /// `None` on a kernel built without BTF.
+    pub fn open() -> Option<Self> {
+        let map = |path: &str| Btf::from_file_with_backend(path, Backend::Mmap).ok();
+        // Before Linux 6.16 only a copy can be mapped. Parsing it instead takes far more memory.
+        let btf = map(PATH).or_else(|| {
+            let mut copy = File::from(memfd_create("btf", MemfdFlags::CLOEXEC).ok()?);
+            std::io::copy(&mut File::open(PATH).ok()?, &mut copy).ok()?;
+            map(&format!("/proc/self/fd/{}", copy.as_raw_fd()))
+        })?;
+        Some(Self { btf, ids: HashMap::new() })
+    }
+
     /// Fails, with the reason, on a kernel that has no BPF qdiscs.
     pub fn with_bpf_qdiscs() -> Result<Self> {
         let missing = || {
@@ -51,11 +74,15 @@ impl KernelTypes {
         Ok(self.find(name, |found| matches!(found, Type::Func(_)).then_some(()))?.0)
     }
 
+    pub(super) fn variable(&mut self, name: &str) -> Result<u32> {
+        Ok(self.find(name, |found| matches!(found, Type::Var(_)).then_some(()))?.0)
+    }
+
     /// The member at a path such as `Qdisc.q.qlen`.
     pub(super) fn member(&mut self, path: &str) -> Result<Member> {
         let mut names = path.split('.');
         let mut parent = Some(self.structure(names.next().unwrap_or_default())?.1);
-        let mut member = Member { position: 0, offset: 0 };
+        let mut member = Member { position: 0, offset: 0, bit: 0 };
         for name in names {
             let found = parent.and_then(|parent| self.search(&parent, name));
             let (step, inner) = found.with_context(|| format!("this kernel lacks {path}"))?;
@@ -72,12 +99,15 @@ impl KernelTypes {
                 Ok(Type::Struct(inner) | Type::Union(inner)) => Some(inner),
                 _ => None,
             };
-            let here =
-                Member { position: position as u32, offset: member.bit_offset() as usize / 8 };
+            let bits = member.bit_offset() as usize;
+            let here = Member { position: position as u32, offset: bits / 8, bit: bits % 8 };
             match self.btf.resolve_name(member).unwrap_or_default().as_str() {
                 "" => {
                     let (nested, inner) = self.search(&inner()?, name)?;
-                    Some((Member { offset: here.offset + nested.offset, ..here }, inner))
+                    Some((
+                        Member { offset: here.offset + nested.offset, bit: nested.bit, ..here },
+                        inner,
+                    ))
                 }
                 found => (found == name).then(|| (here, inner())),
             }

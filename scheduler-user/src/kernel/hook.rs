@@ -13,15 +13,6 @@ const NAME_OWNING_CLSACT: &str = "fsb, which added clsact";
 /// Ahead of the priorities that `tc` picks by itself, and clear of those that people pick.
 const EARLY_PRIORITY: u16 = 0xf5b;
 
-/// Other tools' programs must see each packet once.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
-    /// For a detour whose packets come through the hook again.
-    First,
-    /// For one whose packets skip it on their return.
-    Last,
-}
-
 #[derive(Clone, Copy)]
 pub struct Hook {
     pub device: u32,
@@ -33,8 +24,9 @@ impl Hook {
         Tcx { device: self.device, ingress: self.ingress }
     }
 
-    pub fn attach(self, netlink: &mut Netlink, program: &Program, order: Order) -> Result<()> {
-        if self.uses_tcx(order)? {
+    /// Goes ahead of all others, which then see each packet once, when it comes back.
+    pub fn attach(self, netlink: &mut Netlink, program: &Program) -> Result<()> {
+        if self.uses_tcx()? {
             return self
                 .tcx()
                 .attach_first(program.as_fd())
@@ -51,7 +43,7 @@ impl Hook {
         }
         let ours = holder.is_none()
             || self.all_filters(netlink)?.iter().any(|filter| filter.name == NAME_OWNING_CLSACT);
-        let priority = free_priority(&netlink.filters(self.device, self.ingress)?, order)?;
+        let priority = free_priority(&netlink.filters(self.device, self.ingress)?)?;
         let name = if ours { NAME_OWNING_CLSACT } else { NAME };
         netlink
             .add_filter(self.device, self.ingress, priority, name, program.as_fd())
@@ -59,8 +51,8 @@ impl Hook {
     }
 
     /// Whether [`Self::attach`] would add a `clsact` qdisc.
-    pub fn needs_clsact(self, netlink: &mut Netlink, order: Order) -> Result<bool> {
-        Ok(!self.uses_tcx(order)? && self.holder(netlink)?.is_none())
+    pub fn needs_clsact(self, netlink: &mut Netlink) -> Result<bool> {
+        Ok(!self.uses_tcx()? && self.holder(netlink)?.is_none())
     }
 
     /// Undoes an [`Self::attach`] that got no further than its `clsact`.
@@ -73,9 +65,9 @@ impl Hook {
         }
     }
 
-    /// tcx is cheaper and needs no qdisc, but runs before all filters.
-    fn uses_tcx(self, order: Order) -> Result<bool> {
-        Ok(order == Order::First && self.tcx().programs()?.is_some())
+    /// tcx is cheaper and needs no qdisc, and runs before all filters.
+    fn uses_tcx(self) -> Result<bool> {
+        Ok(self.tcx().programs()?.is_some())
     }
 
     fn holder(self, netlink: &mut Netlink) -> Result<Option<Qdisc>> {
@@ -85,6 +77,31 @@ impl Hook {
     pub fn is_empty(self, netlink: &mut Netlink) -> Result<bool> {
         let no_programs = self.tcx().programs()?.is_none_or(|programs| programs.is_empty());
         Ok(no_programs && netlink.filters(self.device, self.ingress)?.is_empty())
+    }
+
+    /// Describes what runs before `program`, or without one before a program attached now.
+    pub fn ahead_of(self, netlink: &mut Netlink, program: Option<u32>) -> Result<Vec<String>> {
+        let programs = self.tcx().programs()?;
+        let describe =
+            |ids: &[u32]| Vec::from_iter(ids.iter().map(|id| format!("the tcx program {id}")));
+        let mut filters = netlink.filters(self.device, self.ingress)?;
+        let priority = match (program, &programs) {
+            (None, Some(_)) => return Ok(Vec::new()),
+            (None, None) => free_priority(&filters)?,
+            (Some(ours), ids) => {
+                let ids = ids.as_deref().unwrap_or_default();
+                if let Some(place) = ids.iter().position(|&id| id == ours) {
+                    return Ok(describe(&ids[..place]));
+                }
+                let Some(filter) = self.filter(netlink, ours)? else { return Ok(Vec::new()) };
+                filter.priority
+            }
+        };
+        filters.retain(|filter| filter.priority < priority);
+        filters.dedup_by_key(|filter| filter.priority);
+        let filters =
+            filters.iter().map(|it| format!("the {} filter of priority {}", it.kind, it.priority));
+        Ok(describe(&programs.unwrap_or_default()).into_iter().chain(filters).collect())
     }
 
     pub fn has(self, netlink: &mut Netlink, program: u32) -> Result<bool> {
@@ -132,15 +149,11 @@ impl Hook {
     }
 }
 
-fn free_priority(filters: &[Filter], order: Order) -> Result<u16> {
+fn free_priority(filters: &[Filter]) -> Result<u16> {
     let free = |priority: &u16| filters.iter().all(|filter| filter.priority != *priority);
     let earliest = filters
         .iter()
         .map(|filter| filter.priority.saturating_sub(1))
         .fold(EARLY_PRIORITY, u16::min);
-    let found = match order {
-        Order::First => (earliest.max(1)..=u16::MAX).find(free),
-        Order::Last => (1..=u16::MAX).rev().find(free),
-    };
-    found.context("every filter priority is taken")
+    (earliest.max(1)..=u16::MAX).find(free).context("every filter priority is taken")
 }

@@ -1,7 +1,9 @@
 //! Whether this process may manage attachments.
 
 use anyhow::{Result, ensure};
-use rustix::thread::{CapabilitySet, capabilities};
+use rustix::thread::{
+    CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_no_new_privs,
+};
 
 /// Finding a BPF map by its id takes CAP_SYS_ADMIN, so even reading counters does.
 pub fn check() -> Result<()> {
@@ -14,4 +16,14 @@ pub fn check() -> Result<()> {
         "no permission: this needs CAP_NET_ADMIN and CAP_SYS_ADMIN on the host; run it as root, or with sudo"
     );
     Ok(())
+}
+
+/// Gives up every capability but CAP_NET_ADMIN, for good, in this thread and those that it starts.
+pub fn keep_only_net_admin() -> Result<()> {
+    let kept = capabilities(None)?.permitted & CapabilitySet::NET_ADMIN;
+    // Without this, running any program would give root its capabilities back.
+    set_no_new_privs(true)?;
+    let sets =
+        CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() };
+    Ok(set_capabilities(None, sets)?)
 }

@@ -1,58 +1,76 @@
 //! Packets on their way through the tap device.
 
+use super::tickets::Tickets;
 use scheduler_common::classify::{LinkLayer, PacketFacts};
-use scheduler_common::layout::relay::{PREFIX_TYPE, Prefix};
+use scheduler_common::layout::relay::{Stub, Ticket};
 use scheduler_common::{Bytes, Nanos};
-use std::mem::offset_of;
 
-const ADDRESSES: usize = 12;
+const ADDRESSES: usize = size_of::<Stub>();
+const ETHERNET: usize = ADDRESSES + 2;
 const TAG: usize = 4;
+/// A `struct virtio_net_hdr`, and its flag that the frame's checksum is unfinished.
+const TAP_HEADER: usize = 10;
+const NEEDS_CHECKSUM: u8 = 1;
 
 /// A packet that the hook has diverted.
 pub struct Diverted<'a> {
+    /// As the interface has it: with no offloaded tag, and on a raw-IP device no Ethernet header.
     pub frame: &'a [u8],
     pub facts: PacketFacts,
-    prefix: Prefix,
+    ticket: Ticket,
     /// The offloaded VLAN tag, with its type.
-    tag: &'a [u8],
+    tag: Option<[u8; TAG]>,
+    /// From the Ethernet type on.
+    rest: &'a [u8],
 }
 
 impl<'a> Diverted<'a> {
     /// `None` for anything that did not come from the hook.
-    pub fn parse(bytes: &'a [u8], link_layer: LinkLayer) -> Option<Self> {
-        let (start, rest) = bytes.split_at_checked(offset_of!(Prefix, ether_type))?;
-        let (tag, rest) =
-            rest.split_at_checked(if rest.starts_with(&PREFIX_TYPE) { 0 } else { TAG })?;
-        let (end, frame) = rest.split_at_checked(size_of::<Prefix>() - start.len())?;
-        let mut prefix: Prefix = bytemuck::Zeroable::zeroed();
-        let (first, second) = bytemuck::bytes_of_mut(&mut prefix).split_at_mut(start.len());
-        first.copy_from_slice(start);
-        second.copy_from_slice(end);
+    pub fn parse(
+        bytes: &'a mut [u8],
+        link_layer: LinkLayer,
+        tickets: &mut Tickets,
+    ) -> Option<Self> {
+        let (header, bytes) = bytes.split_first_chunk_mut()?;
+        finish_checksum(header, bytes);
+        let ticket = tickets.redeem(bytemuck::pod_read_unaligned(bytes.get(..ADDRESSES)?))?;
+        let tag = bytes[ADDRESSES..].first_chunk().copied().filter(|_| ticket.tagged != 0);
+        let ethernet = &mut bytes[tag.map_or(0, |_| TAG)..];
+        ethernet[..ADDRESSES].copy_from_slice(&ticket.addresses);
+        let frame = ethernet.get(if link_layer == LinkLayer::RawIp { ETHERNET } else { 0 }..)?;
         let facts = PacketFacts {
-            mark: prefix.labels.mark,
-            priority: prefix.labels.priority,
-            vlan_tag: tag.last_chunk().copied().map(u16::from_be_bytes),
+            mark: ticket.labels.mark,
+            priority: ticket.labels.priority,
+            vlan_tag: tag.map(|[_, _, high, low]| u16::from_be_bytes([high, low])),
             ..PacketFacts::new(link_layer, Bytes(frame.len() as u32))
         };
-        (prefix.ether_type == PREFIX_TYPE).then_some(Self { frame, facts, prefix, tag })
+        Some(Self { frame, facts, ticket, tag, rest: &ethernet[ADDRESSES..] })
     }
 
     pub fn seen_at(&self) -> Nanos {
-        Nanos(self.prefix.seen_at)
+        self.ticket.stub.seen_at()
     }
 
     /// Fills `out` with what to write to the tap: an Ethernet frame, and then the labels.
     pub fn write_back(&self, out: &mut Vec<u8>) {
-        let (addresses, kind, rest) = match self.facts.link_layer {
-            LinkLayer::Ethernet => {
-                let (addresses, rest) = self.frame.split_at(ADDRESSES.min(self.frame.len()));
-                (addresses, self.tag, rest)
-            }
-            LinkLayer::RawIp => (&[0; ADDRESSES][..], &self.prefix.protocol[..], self.frame),
-        };
+        let Ticket { addresses, labels, .. } = &self.ticket;
         out.clear();
-        for part in [addresses, kind, rest, bytemuck::bytes_of(&self.prefix.labels)] {
+        out.resize(TAP_HEADER, 0);
+        for part in
+            [addresses, self.tag.as_slice().as_flattened(), self.rest, bytemuck::bytes_of(labels)]
+        {
             out.extend_from_slice(part);
         }
     }
+}
+
+/// The kernel finishes checksums for the tap, but not those of the pieces of an `rx-gro-list` list.
+fn finish_checksum(header: &[u8; TAP_HEADER], frame: &mut [u8]) -> Option<()> {
+    let field = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));
+    let covered = frame.get_mut(field(6)..).filter(|_| header[0] & NEEDS_CHECKSUM != 0)?;
+    let word = |pair: &[u8]| u64::from(pair[0]) << 8 | pair.get(1).copied().map_or(0, u64::from);
+    // Ones' complement addition is addition modulo 0xffff. This never gives UDP's "none", zero.
+    let checksum = 0xffff - (covered.chunks(2).map(word).sum::<u64>() % 0xffff) as u16;
+    *covered.get_mut(field(8)..)?.first_chunk_mut()? = checksum.to_be_bytes();
+    Some(())
 }

@@ -3,17 +3,20 @@
 //! It runs on the attachment's shared memory just as the qdisc does, so settings reach it and its
 //! counters are read in the same way. Packets come and go through a tap device.
 
+mod clock;
 mod frames;
+mod tickets;
+mod watch;
 
-use crate::kernel::hook::Hook;
-use crate::kernel::netlink::{Events, Netlink};
+pub use clock::now;
+
+use crate::kernel::privileges;
 use crate::kernel::shared_map::SharedMap;
 use anyhow::{Result, ensure};
 use frames::Diverted;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use rustix::time::{ClockId, clock_gettime};
 use scheduler_common::classify::{LinkLayer, classify};
 use scheduler_common::layout::{Shared, Word, wake_time};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
@@ -21,6 +24,8 @@ use std::io::{Read, Write};
 use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::SeqCst;
+use tickets::Tickets;
+use watch::{News, Watch};
 
 /// What the relay tells the process that started it, unless it has an error to tell.
 pub const READY: &str = "ready";
@@ -33,12 +38,6 @@ const BATCH: usize = 64;
 /// More than any packet that the hook can divert.
 const READ_BYTES: usize = 128 * 1024;
 const NICENESS: i32 = -20;
-
-/// The time on the clock that the kernel programs read.
-pub fn now() -> Nanos {
-    let time = clock_gettime(ClockId::Monotonic);
-    Nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
-}
 
 /// Standard input is the tap, and standard output a socket to the process that started us.
 pub fn run(attachment: u32) -> Result<()> {
@@ -58,40 +57,36 @@ fn serve(attachment: u32, starter: &mut std::fs::File) -> Result<()> {
     rustix::process::setpriority_process(None, NICENESS).ok();
 
     let mut view = SharedMap::open(attachment)?.view()?;
-    let (events, mut netlink, stdin) = (Events::subscribe()?, Netlink::open()?, std::io::stdin());
-    let mut relay = Relay::new(view.datapath(), stdin.as_fd());
+    let stdin = std::io::stdin();
+    let mut relay = Relay::new(view.datapath(), stdin.as_fd())?;
+    // It is about to parse whatever anyone sends.
+    privileges::keep_only_net_admin()?;
+    let header = &relay.shared.header;
+    let watch = Watch::start(header.identity.device, header.detour.target.id())?;
     writeln!(starter, "{READY}")?;
     starter.read_exact(&mut [0])?;
-    let ended = run_while_connected(&mut relay, &events, &mut netlink);
+    let ended = run_while_connected(&mut relay, watch);
     relay.shared.header.live.set(0);
     ended
 }
 
 /// Returns when the interface is gone, or when packets can no longer get here and back. The relay
 /// then ends, since while it answers the hook keeps sending it packets.
-fn run_while_connected(relay: &mut Relay, events: &Events, netlink: &mut Netlink) -> Result<()> {
+fn run_while_connected(relay: &mut Relay, mut watch: Watch) -> Result<()> {
     let tap = relay.tap;
     loop {
         let busy = relay.receive()?;
         let sleep = relay.send();
         let sleep = if busy { Nanos::ZERO } else { sleep };
-        let mut sources = [PollFd::new(&tap, PollFlags::IN), PollFd::new(events, PollFlags::IN)];
+        let mut sources = [PollFd::new(&tap, PollFlags::IN), PollFd::new(&watch, PollFlags::IN)];
         match poll(&mut sources, Some(&Timespec { tv_sec: 0, tv_nsec: sleep.0 as _ })) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         if !sources[1].revents().is_empty() {
-            events.drain()?;
-            let way_back = Hook { device: relay.shared.header.detour.target.id(), ingress: true };
-            if !netlink.link(way_back.device)?.is_some_and(|tap| tap.up)
-                || way_back.is_empty(netlink)?
-            {
-                return Ok(());
-            }
-            match netlink.link(relay.shared.header.identity.device)? {
-                None => return Ok(()),
-                Some(link) if !link.up => while relay.shared.scheduler.discard().is_some() {},
-                Some(_) => {}
+            match watch.news() {
+                News::InterfaceDown => while relay.shared.scheduler.discard().is_some() {},
+                News::Disconnected => return Ok(()),
             }
         }
     }
@@ -108,6 +103,7 @@ impl Host for Random {
 struct Relay<'a> {
     shared: &'a mut Shared,
     tap: BorrowedFd<'a>,
+    tickets: Tickets,
     link_layer: LinkLayer,
     /// What to write back, by slot. A slot keeps its allocation from packet to packet.
     packets: Vec<Vec<u8>>,
@@ -117,7 +113,8 @@ struct Relay<'a> {
 
 impl<'a> Relay<'a> {
     /// A relay before this one may have been killed in the middle of anything.
-    fn new(shared: &'a mut Shared, tap: BorrowedFd<'a>) -> Self {
+    fn new(shared: &'a mut Shared, tap: BorrowedFd<'a>) -> Result<Self> {
+        let tickets = Tickets::open(shared.header.passage.tickets.id())?;
         shared.scheduler.clear();
         shared
             .scheduler
@@ -129,7 +126,8 @@ impl<'a> Relay<'a> {
             LinkLayer::Ethernet
         };
         let random = Random(SmallRng::from_os_rng());
-        Self { shared, tap, link_layer, packets: Vec::new(), incoming: vec![0; READ_BYTES], random }
+        let (packets, incoming) = (Vec::new(), vec![0; READ_BYTES]);
+        Ok(Self { shared, tap, tickets, link_layer, packets, incoming, random })
     }
 
     fn follow_changes(&mut self) {
@@ -147,7 +145,11 @@ impl<'a> Relay<'a> {
         for _ in 0..BATCH {
             self.follow_changes();
             let length = match rustix::io::read(self.tap, &mut self.incoming) {
-                Err(Errno::AGAIN | Errno::INTR) => return Ok(false),
+                Err(Errno::AGAIN) => {
+                    self.tickets.make_room();
+                    return Ok(false);
+                }
+                Err(Errno::INTR) => break,
                 // Any other error means that the tap was deleted.
                 length => length?,
             };
@@ -157,8 +159,10 @@ impl<'a> Relay<'a> {
     }
 
     fn enqueue(&mut self, length: usize) {
-        let incoming = std::mem::take(&mut self.incoming);
-        if let Some(packet) = Diverted::parse(&incoming[..length], self.link_layer) {
+        let mut incoming = std::mem::take(&mut self.incoming);
+        if let Some(packet) =
+            Diverted::parse(&mut incoming[..length], self.link_layer, &mut self.tickets)
+        {
             let received = &self.shared.header.detour.received;
             received.set(received.get() + 1);
             // Its time on the way here counts toward its delay. What was due to leave before it
@@ -209,6 +213,7 @@ impl<'a> Relay<'a> {
         if let Departure::Send(slot) = departure {
             // It fails only if the tap is down or gone, and then the relay is about to end.
             rustix::io::write(self.tap, &self.packets[slot.index()]).ok();
+            self.shared.pay_debt(now);
         }
         departure
     }

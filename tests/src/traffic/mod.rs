@@ -10,6 +10,11 @@ pub use udp::{Datagrams, Received, Stream};
 use crate::Host;
 use std::net::Ipv4Addr;
 
+/// Bytes in which a piece that is lost, doubled or moved shows.
+pub fn pattern(length: usize) -> Vec<u8> {
+    (0..length).map(|at| (at % 251) as u8).collect()
+}
+
 /// From one host to an address of another.
 #[derive(Clone, Copy)]
 pub struct Route<'a> {

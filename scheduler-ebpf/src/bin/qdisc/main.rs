@@ -131,6 +131,10 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
     }
     let now = kernel::now();
     follow_changes(shared, now);
+    if hooks::is_nested(&shared.header) && shared.scheduler.link_free_at() <= now {
+        arguments.qdisc().wake_at(now);
+        return None;
+    }
     let scheduler = &mut shared.scheduler;
     if scheduler.expires() {
         cold_path();
@@ -140,6 +144,7 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
     }
     match scheduler.depart(now, &mut Kernel) {
         Departure::Send(slot) => {
+            shared.pay_debt(now);
             let skb = slots::take(slot.index())?;
             arguments.qdisc().count_sent(&skb);
             Some(skb)

@@ -14,6 +14,9 @@ const HEADER_BYTES: usize = 16;
 const IFLA_GRO_MAX_SIZE: u16 = 58;
 const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
 const IFLA_GRO_IPV4_MAX_SIZE: u16 = 64;
+const IFLA_XDP_ATTACHED: u16 = 2;
+/// For IPv4 and for IPv6.
+const IFLA_BR_NF_CALLS: [u16; 2] = [36, 37];
 /// The place of `tx_dropped` in `struct rtnl_link_stats64`.
 const TX_DROPPED: usize = 7 * 8;
 
@@ -28,6 +31,42 @@ pub enum LinkType {
     Other,
 }
 
+/// Where a device sends its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remote {
+    /// It is no tunnel, or finds the other end from the packet's bytes alone.
+    Fixed,
+    /// A tunnel that goes by each packet's next hop.
+    Many,
+    /// A tunnel that goes by a key attached to each packet.
+    External,
+}
+
+impl Remote {
+    /// `data` has the attributes of a device of `kind`.
+    fn of(kind: &str, data: &[u8]) -> Self {
+        // Each kind's numbers for its remote address and its external mode.
+        let (address, external) = match kind {
+            "gre" | "ip6gre" => (Some(7), 18),
+            "gretap" | "ip6gretap" | "erspan" | "ip6erspan" => (None, 18),
+            "ipip" | "sit" | "ip6tnl" => (Some(3), 19),
+            "vxlan" => (None, 25),
+            "geneve" => (None, 6),
+            "bareudp" => return Self::External,
+            _ => return Self::Fixed,
+        };
+        let address = address.and_then(|address| attribute(data, address));
+        // VXLAN's is a number, and the others are flags.
+        if attribute(data, external).is_some_and(|value| value != [0]) {
+            Self::External
+        } else if address.is_some_and(|address| address.iter().all(|&byte| byte == 0)) {
+            Self::Many
+        } else {
+            Self::Fixed
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub index: u32,
@@ -35,6 +74,14 @@ pub struct Link {
     pub link_type: LinkType,
     /// As `ip link add` names it, or empty for a card.
     pub kind: String,
+    pub remote: Remote,
+    pub loopback: bool,
+    /// Whether it is a switch chip's port in a bridge, so that the chip forwards for it.
+    pub switched: bool,
+    /// For a bridge, whether its own options pass frames to the IP firewall.
+    pub calls_firewall: bool,
+    /// Whether it has an XDP program.
+    pub xdp: bool,
     pub up: bool,
     pub carrier: bool,
     pub mtu: u32,
@@ -59,6 +106,10 @@ impl Link {
         let statistics = attribute(attributes, libc::IFLA_STATS64)
             .and_then(|all| all.get(TX_DROPPED..)?.first_chunk());
         let details = attribute(attributes, libc::IFLA_LINKINFO).unwrap_or_default();
+        let kind = attribute(details, libc::IFLA_INFO_KIND).map(text).unwrap_or_default();
+        let data = attribute(details, libc::IFLA_INFO_DATA).unwrap_or_default();
+        let is_set = |attributes, kind| attribute(attributes, kind).is_some_and(|it| it != [0]);
+        let bridged = attribute(details, libc::IFLA_INFO_SLAVE_KIND) == Some(b"bridge\0");
         Some(Self {
             index: word(body, 4),
             name: text(attribute(attributes, libc::IFLA_IFNAME)?),
@@ -71,7 +122,13 @@ impl Link {
                 libc::ARPHRD_IPGRE | ARPHRD_IP6GRE => LinkType::RawIp,
                 _ => LinkType::Other,
             },
-            kind: attribute(details, libc::IFLA_INFO_KIND).map(text).unwrap_or_default(),
+            remote: Remote::of(&kind, data),
+            loopback: word(body, 8) & libc::IFF_LOOPBACK as u32 != 0,
+            switched: bridged && attribute(attributes, libc::IFLA_PHYS_SWITCH_ID).is_some(),
+            calls_firewall: kind == "bridge" && IFLA_BR_NF_CALLS.iter().any(|&it| is_set(data, it)),
+            xdp: attribute(attributes, libc::IFLA_XDP)
+                .is_some_and(|it| is_set(it, IFLA_XDP_ATTACHED)),
+            kind,
             up: word(body, 8) & libc::IFF_UP as u32 != 0,
             carrier: word(body, 8) & libc::IFF_LOWER_UP as u32 != 0,
             mtu: number(libc::IFLA_MTU),

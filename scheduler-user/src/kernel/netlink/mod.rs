@@ -4,22 +4,25 @@
 //! qdisc must not stop us because a library cannot parse all of it.
 
 mod events;
+mod flowtables;
 mod links;
 mod tc;
 
 pub use events::Events;
-pub use links::{Link, LinkType, MAX_NAME_BYTES};
+pub use flowtables::flowtables;
+pub use links::{Link, LinkType, MAX_NAME_BYTES, Remote};
 pub use tc::{Filter, Qdisc};
 
 use anyhow::{Context, Result, bail};
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer, NetlinkSerializable,
     NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use std::io;
 
+const HEADER_BYTES: usize = 16;
 const EXPLANATION: u16 = 1;
 /// An error's code and the header of the request, which come before its attributes.
 const ERROR_BYTES: usize = 20;
@@ -40,8 +43,12 @@ struct Answer {
 
 impl Netlink {
     pub fn open() -> Result<Self> {
+        Self::open_for(NETLINK_ROUTE)
+    }
+
+    fn open_for(protocol: isize) -> Result<Self> {
         let open = || -> io::Result<Socket> {
-            let socket = Socket::new(NETLINK_ROUTE)?;
+            let socket = Socket::new(protocol)?;
             socket.connect(&SocketAddr::new(0, 0))?;
             socket.set_ext_ack(true)?;
             socket.set_cap_ack(true)?;
@@ -69,13 +76,20 @@ impl Netlink {
     }
 
     fn exchange(&mut self, message: RouteNetlinkMessage, flags: u16) -> Result<Answer> {
+        let mut payload = vec![0; message.buffer_len()];
+        message.serialize(&mut payload);
+        self.exchange_bytes(message.message_type(), flags, &payload)
+    }
+
+    fn exchange_bytes(&mut self, kind: u16, flags: u16, payload: &[u8]) -> Result<Answer> {
         self.sequence += 1;
-        let mut request = NetlinkMessage::from(message);
-        (request.header.flags, request.header.sequence_number) =
-            (flags | NLM_F_REQUEST, self.sequence);
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
+        let mut bytes = [&[0; HEADER_BYTES][..], payload].concat();
+        let length = bytes.len() as u32;
+        let mut request = NetlinkBuffer::new(&mut bytes);
+        request.set_length(length);
+        request.set_message_type(kind);
+        request.set_flags(flags | NLM_F_REQUEST);
+        request.set_sequence_number(self.sequence);
         self.socket.send(&bytes, 0)?;
 
         let mut answer = Answer { bodies: Vec::new(), interrupted: false };

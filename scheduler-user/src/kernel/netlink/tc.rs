@@ -44,6 +44,7 @@ impl Qdisc {
 #[derive(Clone, Debug)]
 pub struct Filter {
     pub priority: u16,
+    pub kind: String,
     /// The id of its BPF program, or zero.
     pub program: u32,
     pub name: String,
@@ -112,13 +113,14 @@ impl Netlink {
             None,
         )))?;
         let parse = |body: &Vec<u8>| {
-            let bpf = kind_of(body).is_some_and(|kind| kind == "bpf");
-            let options = bpf
+            let kind = kind_of(body).unwrap_or_default();
+            let options = (kind == "bpf")
                 .then(|| attribute(&body[HEADER_BYTES..], libc::TCA_OPTIONS))
                 .flatten()
                 .unwrap_or_default();
             Filter {
                 priority: (word(body, 16) >> 16) as u16,
+                kind,
                 program: attribute(options, TCA_BPF_ID).map_or(0, |id| word(id, 0)),
                 name: attribute(options, TCA_BPF_NAME).map(text).unwrap_or_default(),
             }

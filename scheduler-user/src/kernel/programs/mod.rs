@@ -1,10 +1,13 @@
 //! Loads the compiled kernel programs, which `cargo xtask build-ebpf` keeps in `bpf/`.
 
+mod object;
 mod qdisc;
 mod relay;
+mod sight;
 
 pub use qdisc::QdiscObject;
 pub use relay::RelayHooks;
+pub use sight::hooks_read_structs;
 
 use scheduler_common::layout::Backend;
 use std::fs::File;
@@ -53,10 +56,6 @@ pub struct Program {
 impl Program {
     fn new(fd: OwnedFd) -> io::Result<Self> {
         Ok(Self { id: super::bpf::program_id(fd.as_fd())?, fd })
-    }
-
-    fn with_id(id: u32) -> io::Result<Self> {
-        Ok(Self { fd: super::bpf::program_with_id(id)?, id })
     }
 }
 

@@ -1,15 +1,16 @@
-//! The qdisc's object. aya-obj parses and relocates it; this adds what aya lacks for `struct_ops`.
+//! The qdisc's object. This adds what aya lacks for `struct_ops`.
 
+use super::object::{self, BoundObject};
+use super::sight::{Abilities, CALL};
 use super::{Program, QDISC};
 use crate::kernel::bpf::{self, Role, Values};
 use crate::kernel::btf::{KernelTypes, QDISC_OPERATIONS};
 use crate::kernel::shared_map::SharedMap;
-use anyhow::{Context, Result};
-use aya::maps::MapData;
+use anyhow::Result;
 use aya_obj::generated::{BPF_PSEUDO_KFUNC_CALL, bpf_insn};
-use aya_obj::{EbpfSectionKind, Map, Object};
-use scheduler_common::layout::linkage::{Field, Kfunc, SHARED_SECTION};
-use std::collections::{HashMap, HashSet};
+use aya_obj::{Map, Object};
+use scheduler_common::layout::linkage::{Field, Kfunc};
+use std::collections::HashMap;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 const OPERATIONS: [&str; 5] = ["enqueue", "dequeue", "init", "reset", "destroy"];
@@ -18,15 +19,13 @@ const LOG_MAP: &str = "AYA_LOGS";
 /// The qdisc logs only rare events, so it needs far less than aya-log's 128 KiB.
 const LOG_BYTES: usize = 16 * 1024;
 
-const CALL: u8 = 0x85;
 const CLASS_MASK: u8 = 0x07;
 const LOAD_AND_STORE_CLASSES: [u8; 2] = [0x01, 0x03];
 
 /// The object with its maps made, ready to load programs from.
 pub struct QdiscObject {
-    object: Object,
+    object: BoundObject,
     btf: OwnedFd,
-    _maps: Vec<OwnedFd>,
 }
 
 /// While this lives, netlink can make a qdisc of the registered kind. That qdisc then keeps the
@@ -38,29 +37,19 @@ pub struct Registration {
 }
 
 impl QdiscObject {
-    pub fn open(shared: &SharedMap, direct_reads: bool) -> Result<Self> {
+    pub fn open(shared: &SharedMap, types: &mut KernelTypes, direct_reads: bool) -> Result<Self> {
         let mut object = Object::parse(QDISC)?;
         let direct_reads = u32::from(direct_reads).to_ne_bytes();
         object.patch_map_data(HashMap::from([("DIRECT_READS", (&direct_reads[..], true))]))?;
         let btf = bpf::load_btf(&packet_slot_btf())?;
-        let definitions: Vec<_> = object.maps.drain().collect();
-        let create = |(name, map): &(String, Map)| {
-            create_map(name, map, shared, &btf)
-                .with_context(|| format!("cannot make the map {name}"))
-        };
-        let maps = definitions.iter().map(create).collect::<Result<Vec<_>>>()?;
-        let text: HashSet<_> = object.functions.keys().map(|&(section, _)| section).collect();
-        let made = definitions
-            .iter()
-            .zip(&maps)
-            .map(|((name, map), fd)| (name.as_str(), fd.as_raw_fd(), map));
-        object.relocate_maps(made, &text)?;
-        object.relocate_calls(&text)?;
-        Ok(Self { object, btf, _maps: maps })
+        let abilities = Abilities::find(Some(types))?;
+        let object =
+            BoundObject::new(object, shared, abilities, |name, map| create_map(name, map, &btf))?;
+        Ok(Self { object, btf })
     }
 
-    pub fn load_hook(&self, name: &str) -> Result<Program> {
-        self.load(name, Role::Classifier, |_| Ok(()))
+    pub fn load_hook(&self, types: &mut KernelTypes, name: &str) -> Result<Program> {
+        self.object.load(name, Role::Classifier, |instruction| bind(instruction, types))
     }
 
     /// Loads the operations and registers them as the qdisc kind `kind`, of at most 15 bytes.
@@ -77,6 +66,7 @@ impl QdiscObject {
             let member = types.member(&format!("Qdisc_ops.{operation}"))?;
             let role = Role::Operation { struct_id, member: member.position };
             let program = self
+                .object
                 .load(&format!("fsb_{operation}"), role, |instruction| bind(instruction, types))?;
             let fd = program.as_fd().as_raw_fd() as u64;
             value[start + member.offset..][..8].copy_from_slice(&fd.to_ne_bytes());
@@ -87,28 +77,11 @@ impl QdiscObject {
         bpf::set_first_value(map.as_fd(), &value)?;
         Ok(Registration { _link: bpf::register(map.as_fd())?, log_program: programs[0].id })
     }
-
-    fn load(
-        &self,
-        name: &str,
-        role: Role,
-        bind: impl FnMut(&mut bpf_insn) -> Result<()>,
-    ) -> Result<Program> {
-        let program = self
-            .object
-            .programs
-            .get(name)
-            .with_context(|| format!("the qdisc's object has no {name}"))?;
-        let mut code = self.object.functions[&program.function_key()].instructions.clone();
-        code.iter_mut().try_for_each(bind)?;
-        Ok(Program::new(bpf::load_program(name, role, &code, &program.license)?)?)
-    }
 }
 
-fn create_map(name: &str, map: &Map, shared: &SharedMap, btf: &OwnedFd) -> Result<OwnedFd> {
+fn create_map(name: &str, map: &Map, btf: &OwnedFd) -> Result<OwnedFd> {
     let mut map = map.clone();
     match name {
-        SHARED_SECTION => return Ok(shared.as_fd().try_clone_to_owned()?),
         PACKETS_MAP => {
             let values =
                 Values::Typed { entries: map.max_entries(), key: INT_TYPE, value: SLOT_TYPE };
@@ -117,14 +90,7 @@ fn create_map(name: &str, map: &Map, shared: &SharedMap, btf: &OwnedFd) -> Resul
         LOG_MAP => map.set_max_entries(LOG_BYTES.max(rustix::param::page_size()) as u32),
         _ => {}
     }
-    let made = MapData::create(map.clone(), name, None)?.fd().as_fd().try_clone_to_owned()?;
-    if !map.data().is_empty() {
-        bpf::set_first_value(made.as_fd(), map.data())?;
-    }
-    if map.section_kind() == EbpfSectionKind::Rodata {
-        bpf::freeze(made.as_fd())?;
-    }
-    Ok(made)
+    Ok(object::create_map(name, &map)?.0)
 }
 
 /// Replaces the placeholder in `instruction`, if it has one, with what this kernel says.

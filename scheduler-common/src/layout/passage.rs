@@ -1,0 +1,96 @@
+//! What the hooks know of their device, and the packets that could not take a detour.
+
+use super::Word;
+use crate::{Bytes, Nanos};
+use bytemuck::Zeroable;
+
+/// The `tc_index` of a packet on its way back from a detour is this plus its attachment's own byte.
+pub const RETURNING: u32 = 0xf600;
+
+/// A debt that nothing had to wait for in this long was paid by an idle link.
+const FORGIVEN_AFTER: Nanos = Nanos::from_millis(250);
+const LARGEST_DEBT: u64 = 256 * 1024;
+/// How many full packets' worth of debt is paid after each departure. However much goes past the
+/// queue, the queue is then never shut out.
+const INSTALMENT: u64 = 3;
+
+/// Why a packet could not take a detour safely.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// The card encrypts or forwards it, or holds its memory.
+    Offload,
+    /// It is due a hardware timestamp.
+    Timestamp,
+    /// The kernel has attached a route, a tunnel key, a connection or an IPsec state to it.
+    State,
+    /// Its headers or buffers would not survive.
+    Shape,
+    /// It has passed so many devices that the kernel allows no more.
+    Depth,
+}
+
+impl Obstacle {
+    pub const ALL: [Self; 5] =
+        [Self::Offload, Self::Timestamp, Self::State, Self::Shape, Self::Depth];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Offload => "offload",
+            Self::Timestamp => "timestamp",
+            Self::State => "state",
+            Self::Shape => "shape",
+            Self::Depth => "depth",
+        }
+    }
+}
+
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct Passage {
+    /// The `tc_index` of this attachment's returning packets.
+    pub stamp: Word,
+    /// Nonzero if the interface hands its packets to another device within the same call.
+    pub stacked: Word,
+    /// Nonzero if the interface is a bridge.
+    pub bridge: Word,
+    /// Nonzero if the interface is an IP tunnel, which reports an MTU along a packet's route.
+    pub tunnel: Word,
+    /// Nonzero if it is a multipoint tunnel. That gives incoming packets a key, but needs none.
+    pub multipoint: Word,
+    /// A bit for each processor that is passing a piece from the splitter to the qdisc.
+    pub nested_on: Word,
+    /// When the hook last looked for other tools' hooks. The lowest bit says whether it found any.
+    pub surveyed: Word,
+    /// For incoming traffic, the index of the macvlan device, whether or not it splits.
+    pub gate: Word,
+    /// For that device as a splitter, what `unanswered_since` and `bypassed_in_a_row` are for the
+    /// whole detour.
+    pub unsplit_since: Word,
+    pub unsplit_in_a_row: Word,
+    /// The id of the map that holds the relay's tickets.
+    pub tickets: Word,
+    /// The bytes that went past the queue, and how many of them the link has been charged for.
+    pub owed: Word,
+    pub paid: Word,
+    pub paid_at: Word,
+    /// Packets by their [`Obstacle`].
+    pub exempt: [Word; Obstacle::ALL.len()],
+}
+
+impl Passage {
+    #[inline(always)]
+    pub fn is_in_debt(&self) -> bool {
+        self.owed.get() != self.paid.get()
+    }
+
+    /// What to charge the link, after a departure, for packets that went past the queue.
+    #[inline(always)]
+    pub fn instalment(&self, full_packet: Bytes, now: Nanos) -> Bytes {
+        let (owed, idle) = (self.owed.get(), now > Nanos(self.paid_at.get()) + FORGIVEN_AFTER);
+        let debt = if idle { 0 } else { (owed - self.paid.get()).min(LARGEST_DEBT) };
+        let payment = debt.min(INSTALMENT * u64::from(full_packet.0));
+        self.paid.set(owed - debt + payment);
+        self.paid_at.set(now.0);
+        Bytes(payment as u32)
+    }
+}

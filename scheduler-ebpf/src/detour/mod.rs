@@ -1,0 +1,165 @@
+//! Sending a packet from an interface's hook to one of our helper devices and back.
+//!
+//! A detour must not change where a packet goes or which firewall rules it meets. One that would
+//! be harmed goes past, and so does every packet while the detour is broken.
+
+mod hazards;
+mod note;
+mod reshape;
+pub mod sight;
+
+pub use note::{Note, Stage};
+
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::{bpf_check_mtu, bpf_ktime_get_coarse_ns, bpf_redirect};
+use aya_ebpf::programs::TcContext;
+use scheduler_common::layout::{Header, Obstacle, RETURNING, STALL_LIMIT, Word};
+
+/// The verdict that leaves a packet to the next program or filter.
+pub const NEXT: i32 = -1;
+pub const DROP: i32 = 2;
+
+/// The `tc_index` of an incoming packet that the link has been charged for. It outlasts IPsec's
+/// decryption. GRED reads the lowest four bits, so they stay zero.
+const CHARGED: u32 = 0xf5b0;
+/// That of a packet on its way back from the first release's relay.
+const RETURNING_IN_LAYOUT_1: u32 = 0xf5b1;
+
+/// While a detour is stalled, one packet in this many still tries it.
+const PROBE_EVERY: u64 = 1024;
+
+/// A detour that can stall.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    /// To the qdisc. While stalled it is tried now and then.
+    Queue,
+    /// Likewise, but with its own watch, since smaller packets reach the qdisc without it.
+    IncomingSplitter,
+    /// It says by itself when it is back.
+    Relay,
+}
+
+/// A packet at a tc hook.
+pub struct Hooked(pub TcContext);
+
+impl Hooked {
+    #[inline(always)]
+    pub fn fields(&mut self) -> &mut __sk_buff {
+        // SAFETY: the kernel passes a valid context, which is this program's alone while it runs.
+        unsafe { &mut *self.0.skb.skb }
+    }
+
+    #[inline(always)]
+    pub fn is_super_packet(&mut self) -> bool {
+        self.fields().gso_size != 0
+    }
+
+    #[inline(always)]
+    pub fn segments(&mut self) -> u64 {
+        if self.is_super_packet() { self.fields().gso_segs.max(1).into() } else { 1 }
+    }
+
+    /// On an interface that packets come back to: whether this one has been dealt with. One that
+    /// has come back gets its labels again.
+    #[inline(always)]
+    pub fn has_been_here(&mut self, header: &Header) -> bool {
+        let (stamp, incoming) = (self.fields().tc_index, header.identity.is_ingress());
+        if stamp & !0xff != RETURNING {
+            return stamp == RETURNING_IN_LAYOUT_1
+                || incoming && stamp == CHARGED && self.has_ipsec_state();
+        }
+        // While one attachment replaces another, each leaves the other's packets alone.
+        if stamp != header.passage.stamp.id() {
+            return true;
+        }
+        self.fields().tc_index = if incoming { CHARGED } else { 0 };
+        let stage = self.stage();
+        if stage == Stage::RETURNING || stage == Stage::STRIPPING {
+            self.restore_labels();
+        }
+        stage != Stage::STRIPPING
+    }
+
+    /// The verdict that hands a packet with a [`Note`] to its interface.
+    #[inline(always)]
+    pub fn come_back(&mut self, header: &Header, stage: Stage) -> i32 {
+        self.fields().tc_index = header.passage.stamp.id();
+        self.set_stage(stage);
+        redirect(header.identity.device, header.identity.is_ingress())
+    }
+
+    #[inline(always)]
+    pub fn mark_charged(&mut self) {
+        if self.fields().tc_index == 0 {
+            self.fields().tc_index = CHARGED;
+        }
+    }
+
+    /// The verdict for a packet that cannot reach the queue. It uses the link all the same.
+    #[inline(always)]
+    pub fn go_past(&mut self, header: &Header, obstacle: Obstacle) -> i32 {
+        count(header, obstacle);
+        add(&header.passage.owed, self.fields().wire_len.into());
+        if header.identity.is_ingress() {
+            self.mark_charged();
+        }
+        NEXT
+    }
+
+    /// Whether to send the packet to `device`. If that is gone, or has swallowed packets for too
+    /// long, the packet goes its way without: no failure of ours may cut the host off.
+    #[inline(always)]
+    pub fn may_take(&mut self, header: &Header, device: u32, way: Way) -> bool {
+        let (detour, passage) = (&header.detour, &header.passage);
+        let (unanswered_since, bypassed_in_a_row) = match way {
+            Way::Queue | Way::Relay => (&detour.unanswered_since, &detour.bypassed_in_a_row),
+            Way::IncomingSplitter => (&passage.unsplit_since, &passage.unsplit_in_a_row),
+        };
+        let mut length = 1;
+        // SAFETY: the context is valid, and the length is ours to write. Only an error matters
+        // here: it says that there is no such device.
+        let exists = device != 0
+            && unsafe { bpf_check_mtu(self.0.skb.skb.cast(), device, &raw mut length, 0, 0) } >= 0;
+        // SAFETY: it only reads the clock.
+        let now = unsafe { bpf_ktime_get_coarse_ns() };
+        let since = unanswered_since.get();
+        if exists && since == 0 {
+            unanswered_since.set(now);
+            bypassed_in_a_row.set(0);
+        }
+        if exists && (since == 0 || now < since + STALL_LIMIT.0) {
+            return true;
+        }
+        // Early probes keep one stray loss from stalling a sound detour for long.
+        let count = bypassed_in_a_row.get() + 1;
+        bypassed_in_a_row.set(count);
+        if exists && way != Way::Relay && (count == 2 || count.is_multiple_of(PROBE_EVERY)) {
+            return true;
+        }
+        add(&detour.bypassed, 1);
+        false
+    }
+}
+
+#[inline(always)]
+pub fn count(header: &Header, obstacle: Obstacle) {
+    if let Some(counter) = header.passage.exempt.get(obstacle as usize) {
+        add(counter, 1);
+    }
+}
+
+/// The verdict that sends the packet out of `device`, or with `inward` in from it.
+#[inline(always)]
+pub fn redirect(device: u32, inward: bool) -> i32 {
+    // SAFETY: it only notes the target, for the kernel to act on afterwards.
+    unsafe { bpf_redirect(device, inward.into()) as i32 }
+}
+
+/// Hooks run on all processors at once. The BPF target's `AtomicU64` lacks `fetch_add`.
+#[inline(always)]
+pub fn add(counter: &Word, amount: u64) {
+    // SAFETY: an atomic addition to a live, aligned atomic.
+    unsafe {
+        core::arch::asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) counter.atomic().as_ptr(), in(reg) amount)
+    };
+}

@@ -1,0 +1,109 @@
+//! Reading the kernel's own structs from a tc hook, where the kernel allows it.
+
+use aya_ebpf::helpers::generated::{bpf_probe_read_kernel, bpf_this_cpu_ptr};
+use scheduler_common::layout::linkage::{Place, Sight};
+
+/// The loader fills it in.
+#[unsafe(no_mangle)]
+static SIGHT: Sight = Sight { structs: 0, ipsec: 0, places: [0; Place::NAMES.len()] };
+
+#[inline(always)]
+fn loaded(value: &'static u32) -> u32 {
+    // SAFETY: it is a reference. The compiler must not assume the value that it saw.
+    unsafe { core::ptr::read_volatile(value) }
+}
+
+#[inline(always)]
+pub fn sees_structs() -> bool {
+    loaded(&SIGHT.structs) != 0
+}
+
+#[inline(always)]
+pub fn has_ipsec() -> bool {
+    loaded(&SIGHT.ipsec) != 0
+}
+
+#[inline(always)]
+fn bit_offset(place: Place) -> Option<u64> {
+    loaded(&SIGHT.places[place as usize]).checked_sub(1).map(u64::from)
+}
+
+/// The address of one of the kernel's structs. A field that this kernel lacks reads as zero, and
+/// so does any field at a bad address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Address(pub u64);
+
+impl Address {
+    pub const NULL: Self = Self(0);
+
+    /// Of a pointer that the verifier knows, and so would allow no arithmetic on.
+    #[inline(always)]
+    pub fn of<T>(pointer: *const T) -> Self {
+        Self((&raw const pointer).expose_provenance() as u64).load()
+    }
+
+    #[inline(always)]
+    fn load<T: Default>(self) -> T {
+        let mut value = T::default();
+        // SAFETY: the kernel checks the address, and `value` is an integer of the size asked for.
+        unsafe {
+            bpf_probe_read_kernel((&raw mut value).cast(), size_of::<T>() as u32, self.0 as _)
+        };
+        value
+    }
+
+    /// The address of a field.
+    #[inline(always)]
+    pub fn at(self, place: Place) -> Self {
+        Self(self.0 + bit_offset(place).unwrap_or(0) / 8)
+    }
+
+    /// The address of the struct of which this is the field `place`.
+    #[inline(always)]
+    pub fn around(self, place: Place) -> Self {
+        Self(self.0 - bit_offset(place).unwrap_or(0) / 8)
+    }
+
+    #[inline(always)]
+    pub fn read<T: Default>(self, place: Place) -> T {
+        if bit_offset(place).is_some() { self.at(place).load() } else { T::default() }
+    }
+
+    #[inline(always)]
+    pub fn follow(self, place: Place) -> Self {
+        self.read(place)
+    }
+
+    /// The pointer at `index` in an array of them that starts here.
+    #[inline(always)]
+    pub fn pointer(self, index: u64) -> Self {
+        Self(self.0 + 8 * index).load()
+    }
+
+    #[inline(always)]
+    pub fn flag(self, place: Place) -> bool {
+        bit_offset(place).is_some_and(|bit| self.read::<u8>(place) >> (bit % 8) & 1 != 0)
+    }
+}
+
+impl Default for Address {
+    #[inline(always)]
+    fn default() -> Self {
+        Self::NULL
+    }
+}
+
+/// How many devices are sending on this processor, one within the other. Zero if there is no telling.
+#[inline(always)]
+pub fn transmit_depth() -> u16 {
+    if bit_offset(Place::Depth).is_none() {
+        return 0;
+    }
+    let variable: *const core::ffi::c_void;
+    // SAFETY: it loads a constant, which the loader turns into the address of a per-CPU variable.
+    let own = unsafe {
+        core::arch::asm!("{0} = {1} ll", out(reg) variable, const Sight::PER_CPU_PLACEHOLDER);
+        bpf_this_cpu_ptr(variable)
+    };
+    Address::of(own).read(Place::Depth)
+}

@@ -1,0 +1,105 @@
+//! Finds out what the tc hooks can see on this kernel.
+
+use crate::kernel::bpf::{self, Role};
+use crate::kernel::{KernelTypes, failed_with};
+use anyhow::Result;
+use aya_obj::generated::{BPF_PSEUDO_BTF_ID, bpf_insn};
+use bytemuck::Zeroable;
+use scheduler_common::layout::linkage::{Place, Sight};
+
+pub const CALL: u8 = 0x85;
+const EXIT: u8 = 0x95;
+const LOAD_WIDE: u8 = 0x18;
+const SET: u8 = 0xb7;
+const COPY: u8 = 0xbf;
+const ADD: u8 = 0x07;
+const FRAME_POINTER: u8 = 10;
+
+const GET_XFRM_STATE: i32 = 66;
+const PROBE_READ_KERNEL: i32 = 113;
+const THIS_CPU_PTR: i32 = 154;
+const XFRM_STATE_BYTES: i32 = 28;
+
+pub struct Abilities {
+    pub sight: Sight,
+    /// The id of [`Sight::PER_CPU_VARIABLE`] in the kernel's BTF, if programs may take its address.
+    variable: Option<i32>,
+}
+
+impl Abilities {
+    pub fn find(types: Option<&mut KernelTypes>) -> Result<Self> {
+        let get_state = [set(2, 0), set(4, XFRM_STATE_BYTES), set(5, 0), call(GET_XFRM_STATE)];
+        let ipsec = accepts(&[&point_at_stack(3)[..], &get_state].concat())?;
+        let mut found =
+            Self { sight: Sight { ipsec: ipsec.into(), ..Sight::zeroed() }, variable: None };
+        let Some(types) = types else { return Ok(found) };
+        if !reads_structs(types)? {
+            return Ok(found);
+        }
+        found.sight.structs = 1;
+        for (place, path) in found.sight.places.iter_mut().zip(Place::NAMES) {
+            *place = types.member(path).map_or(0, |member| member.bit_offset() as u32 + 1);
+        }
+        found.variable = types.variable(Sight::PER_CPU_VARIABLE).ok().map(u32::cast_signed);
+        let mut address = instruction(LOAD_WIDE, 1, 0, Sight::PER_CPU_PLACEHOLDER);
+        found.bind(&mut address);
+        // It takes CONFIG_KALLSYMS_ALL besides.
+        if !accepts(&[address, instruction(0, 0, 0, 0), call(THIS_CPU_PTR)])? {
+            (found.variable, found.sight.places[Place::Depth as usize]) = (None, 0);
+        }
+        Ok(found)
+    }
+
+    /// Replaces the placeholder for the per-CPU variable, if `instruction` has it.
+    pub fn bind(&self, instruction: &mut bpf_insn) {
+        if let Some(variable) = self.variable
+            && (instruction.code, instruction.imm) == (LOAD_WIDE, Sight::PER_CPU_PLACEHOLDER)
+        {
+            instruction.imm = variable;
+            instruction.set_src_reg(BPF_PSEUDO_BTF_ID as u8);
+        }
+    }
+}
+
+/// Whether hooks loaded now would see more of a packet than the helpers show. A process that may
+/// load no program goes by the BTF alone.
+pub fn hooks_read_structs() -> bool {
+    KernelTypes::open().is_some_and(|mut types| reads_structs(&mut types).unwrap_or(true))
+}
+
+/// Whether the hooks may read the structs that `types` describes. They know 64-bit kernels only,
+/// and a kernel that is locked down lets no program read its memory.
+fn reads_structs(types: &mut KernelTypes) -> Result<bool> {
+    let mut offset = |path| types.member(path).map(|member| member.offset);
+    let pointer_bytes = offset("sk_buff.prev").ok().zip(offset("sk_buff.next").ok());
+    let read = [set(2, 8), set(3, 0), call(PROBE_READ_KERNEL)];
+    Ok(pointer_bytes.is_some_and(|(second, first)| second == first + 8)
+        && accepts(&[&point_at_stack(1)[..], &read].concat())?)
+}
+
+/// Whether the kernel loads a tc program that starts with `code`.
+fn accepts(code: &[bpf_insn]) -> Result<bool> {
+    let code = [code, &[set(0, 0), instruction(EXIT, 0, 0, 0)]].concat();
+    match bpf::load_program("fsb_trial", Role::Classifier, &code, c"Dual MIT/GPL") {
+        Ok(_) => Ok(true),
+        Err(error) if failed_with(&error, &[libc::EINVAL, libc::ENOENT, libc::EACCES]) => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+fn instruction(code: u8, target: u8, source: u8, imm: i32) -> bpf_insn {
+    let _bitfield_1 = bpf_insn::new_bitfield_1(target, source);
+    bpf_insn { code, _bitfield_align_1: [], _bitfield_1, off: 0, imm }
+}
+
+fn set(register: u8, value: i32) -> bpf_insn {
+    instruction(SET, register, 0, value)
+}
+
+fn call(helper: i32) -> bpf_insn {
+    instruction(CALL, 0, 0, helper)
+}
+
+fn point_at_stack(register: u8) -> [bpf_insn; 2] {
+    [instruction(COPY, register, FRAME_POINTER, 0), instruction(ADD, register, 0, -32)]
+}
