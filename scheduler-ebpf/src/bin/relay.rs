@@ -83,7 +83,10 @@ fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
     if has_state {
         return Some(Obstacle::State);
     }
-    let fits = if packet.is_super_packet() {
+    let fits = if packet.has_tunnel_header(header) {
+        // It is looked at again once that has been taken off.
+        true
+    } else if packet.is_super_packet() {
         packet.fields().gso_size <= LARGEST_PIECE
             && packet.has_room_to_split(Hooked::growth(header))
     } else {
@@ -100,7 +103,10 @@ fn swap_for_ticket(packet: &mut Hooked) -> Option<Ticket> {
     let stub = unsafe { Stub::new(bpf_ktime_get_ns(), bpf_get_prandom_u32()) };
     // SAFETY: the context is valid. It gives an error if no checksum is trusted.
     let level = unsafe { bpf_csum_level(packet.0.skb.skb, BPF_CSUM_LEVEL_QUERY.into()) };
-    let trusted_checksums = (level + 1).max(0) as u8;
+    // The kernel would not check an incoming super-packet's, and Linux 6.1 gives the pieces of a
+    // tunnel's a wrong outer one, from which it would derive the inner one.
+    let unchecked = header().identity.is_ingress() && packet.is_super_packet();
+    let trusted_checksums = (level + 1).max(if unchecked { 2 } else { 0 }) as u8;
     let fields = packet.fields();
     let ticket = Ticket {
         stub,

@@ -4,6 +4,7 @@
 //! would not do.
 
 use super::Hooked;
+use super::reshape::ETHERNET_BYTES;
 use super::sight::{self, Address};
 use aya_ebpf::bindings::{bpf_hdr_start_off::BPF_HDR_START_NET, bpf_tunnel_key, bpf_xfrm_state};
 use aya_ebpf::helpers::generated::{
@@ -28,6 +29,7 @@ const LARGEST_TIMED: u32 = 256;
 pub(super) const IPV4: u16 = 0x0800;
 pub(super) const IPV6: u16 = 0x86dd;
 const UDP: u8 = 17;
+const UDP_BYTES: u32 = 8;
 const ESP: u8 = 50;
 const ESP_IN_UDP_PORT: u16 = 4500;
 const DONT_FRAGMENT: u8 = 0x40;
@@ -189,7 +191,7 @@ impl Hooked {
     #[inline(always)]
     pub fn has_room_to_split(&mut self, growth: u32) -> bool {
         if !sight::sees_structs() {
-            return true;
+            return !self.looks_like_cramped_list(growth);
         }
         let skb = self.address();
         let shared = shared_info(skb);
@@ -214,6 +216,31 @@ impl Hooked {
             member = member.follow(Place::Next);
         }
         true
+    }
+
+    /// A guess from the bytes. Only datagrams from a local sender, as across a veth, come with no
+    /// more room than an Ethernet header takes. So this looks for a UDP super-packet that would
+    /// have more than that before its innermost IP header. A list's linear part ends with those
+    /// headers or with its first datagram, and its UDP header gives the length of them all.
+    #[inline(always)]
+    fn looks_like_cramped_list(&mut self, growth: u32) -> bool {
+        let plain = match self.ether_type() {
+            IPV4 => ETHERNET_BYTES + 20 + UDP_BYTES,
+            IPV6 => ETHERNET_BYTES + 40 + UDP_BYTES,
+            _ => 0,
+        };
+        let (linear, length) = (self.linear_length(), self.fields().len);
+        let candidates = [linear, linear.wrapping_sub(self.fields().gso_size)];
+        let is_cramped = |headers: u32| {
+            (UDP_BYTES..=linear).contains(&headers)
+                && headers + growth > plain
+                && (self.0.load::<u16>(headers as usize - 4))
+                    .is_ok_and(|it| u32::from(u16::from_be(it)) == length - headers + UDP_BYTES)
+        };
+        let cramped = is_cramped(candidates[0]) || is_cramped(candidates[1]);
+        // What a socket of this host has sent is never a list.
+        // SAFETY: it only reads the field.
+        cramped && unsafe { self.fields().__bindgen_anon_2.sk }.is_null()
     }
 }
 

@@ -19,9 +19,10 @@ use scheduler_common::layout::{Header, Obstacle, RETURNING, STALL_LIMIT, Word};
 pub const NEXT: i32 = -1;
 pub const DROP: i32 = 2;
 
-/// The `tc_index` of an incoming packet that the link has been charged for. It outlasts IPsec's
-/// decryption. GRED reads the lowest four bits, so they stay zero.
-const CHARGED: u32 = 0xf5b0;
+/// The `tc_index` of an incoming packet that a link has been charged for, with a byte of that link's
+/// index in the middle. It outlasts IPsec's decryption. GRED reads the lowest four bits.
+const CHARGED: u32 = 0xe000;
+const CHARGED_LINK: u32 = 0x0ff0;
 /// That of a packet on its way back from the first release's relay.
 const RETURNING_IN_LAYOUT_1: u32 = 0xf5b1;
 
@@ -66,13 +67,13 @@ impl Hooked {
         let (stamp, incoming) = (self.fields().tc_index, header.identity.is_ingress());
         if stamp & !0xff != RETURNING {
             return stamp == RETURNING_IN_LAYOUT_1
-                || incoming && stamp == CHARGED && self.has_ipsec_state();
+                || incoming && stamp == charged(header) && self.has_ipsec_state();
         }
         // While one attachment replaces another, each leaves the other's packets alone.
         if stamp != header.passage.stamp.id() {
             return true;
         }
-        self.fields().tc_index = if incoming { CHARGED } else { 0 };
+        self.fields().tc_index = if incoming { charged(header) } else { 0 };
         let stage = self.stage();
         if stage == Stage::RETURNING || stage == Stage::STRIPPING {
             self.restore_labels();
@@ -89,9 +90,9 @@ impl Hooked {
     }
 
     #[inline(always)]
-    pub fn mark_charged(&mut self) {
-        if self.fields().tc_index == 0 {
-            self.fields().tc_index = CHARGED;
+    pub fn mark_charged(&mut self, header: &Header) {
+        if self.fields().tc_index & !CHARGED_LINK == CHARGED || self.fields().tc_index == 0 {
+            self.fields().tc_index = charged(header);
         }
     }
 
@@ -101,7 +102,7 @@ impl Hooked {
         count(header, obstacle);
         add(&header.passage.owed, self.fields().wire_len.into());
         if header.identity.is_ingress() {
-            self.mark_charged();
+            self.mark_charged(header);
         }
         NEXT
     }
@@ -139,6 +140,11 @@ impl Hooked {
         add(&detour.bypassed, 1);
         false
     }
+}
+
+#[inline(always)]
+fn charged(header: &Header) -> u32 {
+    CHARGED | header.identity.device << 4 & CHARGED_LINK
 }
 
 #[inline(always)]

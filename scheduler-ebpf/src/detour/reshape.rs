@@ -50,16 +50,23 @@ impl Hooked {
         grown
     }
 
-    /// Whether the network header starts within the first `bytes` of the packet. No field says
-    /// so, but a read from there fails exactly where the linear part ends.
     #[inline(always)]
-    fn network_header_is_within(&mut self, bytes: u32) -> bool {
+    pub(super) fn linear_length(&self) -> u32 {
         let linear: u64;
         // SAFETY: a subtraction. The compiler would make it one of 32 bits, which pointers forbid.
         unsafe {
             core::arch::asm!("{0} -= {1}", inout(reg) self.0.data_end() => linear, in(reg) self.0.data())
         };
-        let Some(last @ 0..=0xffff) = (linear as u32).checked_sub(bytes + 1) else { return true };
+        linear as u32
+    }
+
+    /// Whether the network header starts within the first `bytes` of the packet. No field says
+    /// so, but a read from there fails exactly where the linear part ends.
+    #[inline(always)]
+    fn network_header_is_within(&mut self, bytes: u32) -> bool {
+        let Some(last @ 0..=0xffff) = self.linear_length().checked_sub(bytes + 1) else {
+            return true;
+        };
         let (skb, mut byte) = (self.0.skb.skb.cast_const().cast(), 0_u8);
         // SAFETY: the context is valid, and the byte is ours to write.
         unsafe {

@@ -39,7 +39,7 @@ fn fsb_ingress(context: TcContext) -> i32 {
     if !packet.make_ethernet(header) {
         return packet.go_past(header, Obstacle::Shape);
     }
-    packet.mark_charged();
+    packet.mark_charged(header);
     if reenters {
         packet.take_note(Stage::ENTERING);
         return redirect(ifb, true);
