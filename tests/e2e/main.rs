@@ -2,15 +2,18 @@
 //!
 //! A test runs against both back ends, on the host and in every guest, unless a module in its path
 //! says where it belongs: `qdisc`, `relay`, `host`, `guest` (whose clock is exact, and whose kernel
-//! has every module) or `old_kernel` (which has no BPF qdiscs).
+//! has every module), `old_kernel` (which has no BPF qdiscs) or `cards` (a guest with network cards).
 
+mod cards;
 mod changes;
 mod classes;
 mod commands;
 mod daemon;
 mod diagnosis;
+mod differential;
 mod failures;
 mod guarantee;
+mod hindrances;
 mod links;
 mod metrics;
 mod neighbours;

@@ -120,3 +120,33 @@ fn it_steps_aside_when_its_tap_is_taken_down() {
     wait_for("the relay has ended", seconds(5), || pair.a.processes().is_empty());
     assert_eq!((light_flow(&pair, 100).lost(), &*pair.a.status().state), (0, "relay_dead"));
 }
+
+#[test]
+fn it_keeps_no_capability_but_that_of_the_network() {
+    let Pair { a, .. } = &Pair::new();
+    a.attach("v0 --rate 10mbit");
+    let [relay] = a.processes().try_into().expect("one relay");
+    for thread in std::fs::read_dir(format!("/proc/{relay}/task")).unwrap() {
+        let status = std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+        let lines = ["CapPrm:\t0000000000001000", "CapEff:\t0000000000001000", "NoNewPrivs:\t1"];
+        assert!(lines.iter().all(|line| status.contains(line)), "{status}");
+    }
+}
+
+mod guest {
+    use super::*;
+
+    #[test]
+    fn its_delays_are_true_in_a_time_namespace_and_while_devices_come_and_go() {
+        let pair = Pair::new();
+        let mut shifted = pair.a.command("unshare");
+        shifted.args(["--time", "--fork", "--monotonic=1000"]).arg(lab::binary());
+        lab::Outcome::of(shifted.args("attach v0 --rate 10mbit --backend relay".split(' '))).ok();
+        let flow = Datagrams { interval: millis(1), ..Datagrams::light(DF) }.start(pair.forward());
+        pair.a.batch("ip", &"link add x up type veth peer name y; link delete x;".repeat(10));
+        let flow = flow.finish(millis(100));
+        let longest = pair.a.status().each(|class| class.max_delay_seconds.unwrap_or(0.0));
+        assert!(flow.sent > 50 && flow.lost() == 0);
+        assert!(longest.iter().all(|&seconds| seconds < 0.005), "{longest:?}");
+    }
+}

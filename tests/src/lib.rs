@@ -4,6 +4,7 @@
 //! `FSB` (the binary) and `FSB_BACKEND` (`qdisc` or `relay`), which `cargo xtask` sets.
 
 pub mod daemon;
+pub mod differential;
 pub mod frames;
 mod fsb;
 mod home;

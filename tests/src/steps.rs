@@ -37,13 +37,11 @@ impl Host {
         let step = |(index, call): (usize, &str)| {
             let kind = call
                 .split_once("nlmsg_type=0x")
-                .and_then(|(_, rest)| u16::from_str_radix(rest.split(',').next()?, 16).ok());
-            // Each kind of object has four requests: new, delete, get and set. Larger numbers are
-            // netfilter's, which fsb only asks.
-            Step {
-                number: index + 1,
-                changes: kind.is_none_or(|kind| kind < 0x100 && kind % 4 != 2),
-            }
+                .and_then(|(_, rest)| u16::from_str_radix(rest.get(..2)?, 16).ok());
+            // Each kind of object has four requests: new, delete, get and set. fsb only ever asks
+            // nftables, whose requests strace writes as a shift.
+            let changes = kind.is_none_or(|kind| kind % 4 != 2) && !call.contains("<<8|");
+            Step { number: index + 1, changes }
         };
         log.lines().filter(|line| line.starts_with("sendto(")).enumerate().map(step).collect()
     }

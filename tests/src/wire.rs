@@ -69,6 +69,17 @@ impl Wire {
         receive_stamped(&self.0, &mut frame).map(|(length, time)| (frame[..length].into(), time))
     }
 
+    /// The frames that are waiting. It never sleeps.
+    pub fn waiting(&self) -> Vec<Vec<u8>> {
+        let mut frame = [0; 2048];
+        let next = || {
+            let length =
+                socket::recv(self.0.as_raw_fd(), &mut frame, MsgFlags::MSG_DONTWAIT).ok()?;
+            Some(frame[..length].to_vec())
+        };
+        std::iter::from_fn(next).collect()
+    }
+
     /// The length of the longest frame that is waiting. It reads them all.
     pub fn longest(&self) -> usize {
         let flags = MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT;

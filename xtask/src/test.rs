@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// What the end-to-end tests run, besides what the laboratory does.
-const TOOLS: [&str; 3] = ["util-linux", "tmux", "systemd"];
+const TOOLS: [&str; 5] = ["util-linux", "tmux", "systemd", "nftables", "wireguard-tools"];
 const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
 
 #[derive(clap::Args)]
@@ -32,6 +32,8 @@ enum Place {
     Linux6_18,
     #[value(name = "6.1")]
     Linux6_1,
+    /// Linux 7.3 with network cards.
+    Cards,
     Host,
 }
 
@@ -43,9 +45,12 @@ impl Place {
     /// Its back end, and the modules of the suite that are meant for other places.
     fn plan(self) -> (&'static str, &'static [&'static str]) {
         match self {
-            Self::Linux7_3 | Self::Linux6_18 => ("qdisc", &["relay::", "host::", "old_kernel::"]),
-            Self::Linux6_1 => ("relay", &["qdisc::", "host::"]),
-            Self::Host => ("relay", &["qdisc::", "guest::", "old_kernel::"]),
+            Self::Linux7_3 | Self::Linux6_18 => {
+                ("qdisc", &["relay::", "host::", "old_kernel::", "cards::"])
+            }
+            Self::Linux6_1 => ("relay", &["qdisc::", "host::", "cards::"]),
+            Self::Cards => ("qdisc", &[]),
+            Self::Host => ("relay", &["qdisc::", "guest::", "old_kernel::", "cards::"]),
         }
     }
 }
@@ -67,7 +72,9 @@ pub fn run(args: &Args) -> Result<()> {
     ];
     let places = Place::value_variants()
         .iter()
-        .filter(|place| args.on.is_empty() || args.on.contains(place));
+        .filter(|place| args.on.is_empty() || args.on.contains(place))
+        // Its few tests take no filter, so they run with all others or when asked for.
+        .filter(|&&place| place != Place::Cards || args.filters.is_empty() || !args.on.is_empty());
     let jobs = places
         .map(|&place| Job::new(place, &inputs, &suite, &args.filters))
         .collect::<Result<Vec<_>>>()?;
@@ -148,9 +155,16 @@ impl Job {
                 .map(String::from),
         );
         command.extend(elsewhere.iter().map(|module| format!("--skip={module}")));
-        command.extend_from_slice(filters);
-        let guest =
-            (place != Place::Host).then(|| Guest::new(&place.name(), Clock::Exact)).transpose()?;
+        let guest = match place {
+            Place::Host => None,
+            Place::Cards => Some(Guest::new("7.3", Clock::Exact)?.with_cards()),
+            _ => Some(Guest::new(&place.name(), Clock::Exact)?),
+        };
+        command.extend(if place == Place::Cards {
+            vec!["cards::".into()]
+        } else {
+            filters.to_vec()
+        });
         Ok(Self { place, guest, command })
     }
 

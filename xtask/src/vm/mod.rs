@@ -1,8 +1,9 @@
 //! Runs a command under another kernel, in QEMU.
 //!
-//! The guest has no network device. It sees this machine's files read-only, with a fresh /run, and
+//! The guest has no way to this machine's network. It sees this machine's files read-only, with a fresh /run, and
 //! what it writes to /run/output appears in target/output.
 
+mod cards;
 mod kernel;
 
 use crate::apt;
@@ -31,14 +32,21 @@ pub struct Args {
     /// Run this many processors in real time, instead of one with an exact clock
     #[arg(long)]
     cpus: Option<u32>,
+    /// Give it network cards, wired to each other in pairs
+    #[arg(long)]
+    cards: bool,
     #[arg(required = true, trailing_var_arg = true)]
     command: Vec<String>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let clock = args.cpus.map_or(Clock::Exact, |cpus| Clock::Real { cpus });
-    Guest::new(&args.kernel, clock)?
-        .run(&args.command, Duration::from_secs(24 * 3600), |line| println!("{line}"))
+    let guest = Guest::new(&args.kernel, clock)?;
+    Guest { cards: args.cards, ..guest }.run(
+        &args.command,
+        Duration::from_secs(24 * 3600),
+        |line| println!("{line}"),
+    )
 }
 
 #[derive(Clone, Copy)]
@@ -53,12 +61,17 @@ pub enum Clock {
 pub struct Guest {
     kernel: Kernel,
     clock: Clock,
+    cards: bool,
 }
 
 impl Guest {
     pub fn new(series: &str, clock: Clock) -> Result<Self> {
         apt::ensure(&PACKAGES)?;
-        Ok(Self { kernel: Kernel::get(series)?, clock })
+        Ok(Self { kernel: Kernel::get(series)?, clock, cards: false })
+    }
+
+    pub fn with_cards(self) -> Self {
+        Self { cards: true, ..self }
     }
 
     pub fn release(&self) -> &str {
@@ -77,7 +90,7 @@ impl Guest {
         self.write_initrd(&work.path().join("files"), &initrd, command)?;
         fs::create_dir_all(OUTPUT)?;
 
-        let mut qemu = tool("timeout");
+        let mut qemu = if self.cards { cards::wired("timeout") } else { tool("timeout") };
         qemu.args([
             "--foreground",
             &limit.as_secs().to_string(),
@@ -115,6 +128,9 @@ impl Guest {
             "-virtfs",
             &format!("local,path={OUTPUT},mount_tag=output,security_model=none"),
         ]);
+        if self.cards {
+            qemu.args(cards::options());
+        }
         match self.clock {
             Clock::Exact => qemu.args(["-icount", "shift=0,sleep=off"]),
             Clock::Real { cpus } => qemu.args(["-smp", &cpus.to_string()]),
