@@ -15,8 +15,16 @@ const DEEPEST_START: u16 = 6;
 #[classifier]
 fn fsb_egress(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
-    if packet.is_super_packet()
-        && packet.stage() != Stage::REJOINED
+    if packet.is_super_packet() {
+        return split(packet);
+    }
+    to_queue(&mut packet)
+}
+
+/// A function of its own, so that other packets do not pay for saving its registers.
+#[inline(never)]
+fn split(mut packet: Hooked) -> i32 {
+    if packet.stage() != Stage::REJOINED
         && let Some(splitter) = prepare_split(&mut packet, header())
     {
         return redirect(splitter, false);
