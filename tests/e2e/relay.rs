@@ -122,6 +122,23 @@ fn it_steps_aside_when_its_tap_is_taken_down() {
 }
 
 #[test]
+fn a_full_tap_of_packets_gets_through_after_a_frame_that_is_not_the_hooks() {
+    let Pair { a, .. } = &Pair::new();
+    a.attach("v0 --rate 1gbit");
+    let tap = a.devices().into_iter().find(|name| name.ends_with('t')).unwrap();
+    let (wire, stranger) = (Wire::sender(a, "v0"), Wire::sender(a, &tap));
+    signal_relay(a, Signal::SIGSTOP);
+    // The search for its ticket reads those of all the others.
+    stranger.send(&frames::numbered(DF, 100, 0));
+    (0..8000).for_each(|number| wire.send(&frames::numbered(DF, 100, number)));
+    signal_relay(a, Signal::SIGCONT);
+    wait_for("the relay has read them", seconds(5), || {
+        let status = a.status();
+        status.total(|class| class.arrived_packets) + status.bypassed_packets == 8000
+    });
+}
+
+#[test]
 fn it_keeps_no_capability_but_that_of_the_network() {
     let Pair { a, .. } = &Pair::new();
     a.attach("v0 --rate 10mbit");

@@ -142,11 +142,12 @@ impl<'a> Relay<'a> {
     /// Queues what the tap has. Returns whether it may have more.
     fn receive(&mut self) -> Result<bool> {
         self.shared.header.detour.unanswered_since.set(0);
+        let start = now();
         for _ in 0..BATCH {
             self.follow_changes();
             let length = match rustix::io::read(self.tap, &mut self.incoming) {
                 Err(Errno::AGAIN) => {
-                    self.tickets.make_room();
+                    self.tickets.make_room(start);
                     return Ok(false);
                 }
                 Err(Errno::INTR) => break,

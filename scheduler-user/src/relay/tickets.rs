@@ -3,18 +3,17 @@
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData, RingBuf};
 use scheduler_common::Nanos;
-use scheduler_common::layout::relay::{Stub, Ticket};
+use scheduler_common::layout::relay::{Stub, TICKET_RING_BYTES, Ticket};
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
 
 /// Nothing says when a super-packet's last piece has come, or that the tap has dropped a packet.
-/// So the oldest tickets go once there are this many.
-const MOST_KEPT: usize = 4096;
+/// So a ticket goes when it is this much older than an empty tap, or the oldest of too many.
+const LONGEST_KEPT: Nanos = Nanos::from_millis(1000);
+/// More than the ring holds, so that reading all of it displaces none that is still needed.
+const MOST_KEPT: usize = TICKET_RING_BYTES as usize / size_of::<Ticket>();
 /// A ticket is written before its packet, but is hidden while another processor is still writing
 /// an earlier one. That takes this long only if a hypervisor has stopped that processor.
-const PATIENCE: Duration = Duration::from_millis(50);
-/// Bytes that read as a stub older than this, or of the future, are some other sender's addresses.
-const OLDEST: Nanos = Nanos::from_millis(10_000);
+const PATIENCE: Nanos = Nanos::from_millis(200);
 
 pub struct Tickets {
     ring: RingBuf<MapData>,
@@ -36,7 +35,6 @@ impl Tickets {
             }
             return Some(ticket);
         }
-        let mut waiting_since = None;
         loop {
             match self.next() {
                 Some(ticket) if ticket.stub != stub => self.keep(ticket),
@@ -46,20 +44,25 @@ impl Tickets {
                     }
                     return Some(ticket);
                 }
-                None if is_recent(stub)
-                    && waiting_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE =>
-                {
-                    std::thread::yield_now();
-                }
+                None if is_recent(stub) => std::thread::yield_now(),
                 None => return None,
             }
         }
     }
 
-    /// For when the tap is empty. Tickets of packets that it dropped would else fill the ring.
-    pub fn make_room(&mut self) {
+    /// For when the tap has been found empty since `time`. Tickets of packets that it dropped would
+    /// else fill the ring. Later ones stay there, however many have come meanwhile.
+    pub fn make_room(&mut self, time: Nanos) {
         while let Some(ticket) = self.next() {
             self.keep(ticket);
+            if ticket.stub.seen_at() >= time {
+                break;
+            }
+        }
+        while let Some(oldest) = self.kept.first_entry()
+            && oldest.key().seen_at() + LONGEST_KEPT < time
+        {
+            oldest.remove();
         }
     }
 
@@ -75,7 +78,8 @@ impl Tickets {
     }
 }
 
+/// Another sender's addresses would read as a stub of the distant past or future.
 fn is_recent(stub: Stub) -> bool {
     let now = super::now();
-    stub.seen_at() <= now && now.since(stub.seen_at()) < OLDEST
+    stub.seen_at() <= now && now.since(stub.seen_at()) < PATIENCE
 }
