@@ -64,6 +64,29 @@ tests:
               summary: voice on wan0 egress keeps overflowing
               description: "It gets more traffic than fits within its delay. Allow a longer one, or move traffic out."
 
+  - name: a tenth of the packets lost counts, but not as the early drops that TCP needs
+    interval: 1m
+    input_series:
+      - series: 'fsb_sent_packets_total{device="wan0", direction="egress", class="voice"}'
+        values: 0+900x20
+      - series: 'fsb_dropped_packets_total{device="wan0", direction="egress", class="voice", reason="overdue"}'
+        values: 0+100x20
+      - series: 'fsb_sent_packets_total{device="wan0", direction="egress", class="rest"}'
+        values: 0+890x20
+      - series: 'fsb_dropped_packets_total{device="wan0", direction="egress", class="rest", reason="early"}'
+        values: 0+100x20
+      - series: 'fsb_dropped_packets_total{device="wan0", direction="egress", class="rest", reason="push_out"}'
+        values: 0+10x20
+    alert_rule_test:
+      - { eval_time: 5m, alertname: FsbDrops, exp_alerts: [] }
+      - eval_time: 15m
+        alertname: FsbDrops
+        exp_alerts:
+          - exp_labels: { severity: warning, device: wan0, direction: egress, class: voice }
+            exp_annotations:
+              summary: voice on wan0 egress keeps losing packets
+              description: "`fsb status --hosts wan0` gives the reasons, and shows who fills the link."
+
   - name: one repair is no alarm, and one a minute is
     interval: 1m
     input_series:

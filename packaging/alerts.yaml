@@ -31,6 +31,18 @@ groups:
           summary: "{{ $labels.class }} on {{ $labels.device }} {{ $labels.direction }} keeps overflowing"
           description: "It gets more traffic than fits within its delay. Allow a longer one, or move traffic out."
 
+      - alert: FsbDrops
+        expr: >
+          sum without (reason) (rate(fsb_dropped_packets_total{reason!="early"}[5m]))
+          / (rate(fsb_sent_packets_total[5m]) + sum without (reason) (rate(fsb_dropped_packets_total[5m])))
+          > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.class }} on {{ $labels.device }} {{ $labels.direction }} keeps losing packets"
+          description: "`fsb status --hosts {{ $labels.device }}` gives the reasons, and shows who fills the link."
+
       - alert: FsbKeepsBreaking
         expr: increase(fsb_repairs_total[15m]) > 3
         labels:

@@ -13,7 +13,7 @@ interfaces:
         - name: voice
           delay: 5ms
           dscp: [EF, VA]
-          overflow: drop       # a flood here must not spill into the classes below
+          share: 25%           # a flood here goes to the last buffer, and crowds no class between
         - name: video
           delay: 20ms
           dscp: [AF41, AF42, AF43]

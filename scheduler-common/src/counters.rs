@@ -25,26 +25,29 @@ impl Account {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
 pub enum DropReason {
-    /// No buffer had room.
-    Overflow,
-    /// It was last in a full queue when a higher packet came.
+    /// Its class had no room.
+    Overflow = 0,
+    /// It made way in a full queue.
     PushOut,
     Policer,
-    /// Its flow was beyond the last class's limit.
+    /// Its flow had all the packets queued that it may.
     OverShare,
     /// Its flow had kept a standing queue.
     Early,
-    /// Every place in the flow table that its flow may use was busy.
+    /// Every entry of the bufferless stage's table that its flow may use was busy.
     FlowTable,
     Expired,
     /// The queue was emptied, as when the link goes down.
     Reset,
+    /// Fair order held it past its deadline.
+    Overdue,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Overflow,
         Self::PushOut,
         Self::Policer,
@@ -53,6 +56,7 @@ impl DropReason {
         Self::FlowTable,
         Self::Expired,
         Self::Reset,
+        Self::Overdue,
     ];
 
     pub const fn name(self) -> &'static str {
@@ -65,6 +69,7 @@ impl DropReason {
             Self::FlowTable => "flow_table",
             Self::Expired => "expired",
             Self::Reset => "reset",
+            Self::Overdue => "overdue",
         }
     }
 }
@@ -102,7 +107,7 @@ impl Histogram {
     }
 }
 
-/// Packet counts follow the class that the first stage gave; `overflows`, `push_outs` and
+/// Packet counts follow the class that the rules gave; `overflows`, `push_outs` and
 /// `promotions` belong to the buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -118,6 +123,8 @@ pub struct ClassCounters {
     pub push_outs: u64,
     /// Packets that moved up out of this buffer.
     pub promotions: u64,
+    /// Packets that were given a congestion mark in place of a drop.
+    pub marked: u64,
     /// Last, so that a copy taken in order under traffic never shows more gone than came.
     pub arrived: u64,
 }
@@ -151,7 +158,9 @@ impl ClassCounters {
 
     #[inline(always)]
     pub(crate) fn count_drop(&mut self, reason: DropReason) {
-        self.drops[reason as usize] += 1;
+        if let Some(count) = self.drops.get_mut(opaque(reason as usize)) {
+            *count += 1;
+        }
     }
 }
 

@@ -1,38 +1,25 @@
-//! The two stages, the shaper and the audit, joined.
+//! The first stage, the queues, the shaper and the audit, joined.
 
-use crate::buffers::{Arrival, Buffers, SlotId, WhenFull};
+use crate::bufferless::Bufferless;
+use crate::buffers::WhenFull;
 use crate::counters::{Counters, DropReason, Histogram};
-use crate::flows::{FlowTag, Flows, Placement};
+use crate::fair::FairQueues;
+use crate::packets::Tag;
 use crate::policer::Policers;
+use crate::queues::{Arrival, Placement, Queues};
+use crate::settings::FlowMode;
 use crate::shaper::Shaper;
-use crate::verifier::{checkpoint, nearby};
-use crate::{Bytes, Class, Host, Nanos, SLOTS, Settings};
+use crate::verifier::{checkpoint, copy_large, nearby};
+use crate::{Bytes, Class, Host, Nanos, Offer, SLOTS, Settings, SlotId};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
+use core::mem::offset_of;
 
-/// A classified packet. [`crate::classify::classify`] makes one from a real packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(C)]
-pub struct Offer {
-    /// A class that the settings have.
-    pub class: Class,
-    /// ARP, neighbour discovery or the like, without which the link stops working.
-    pub control: bool,
-    /// Whether its headers could not be read.
-    pub unparsed: bool,
-    pub size: Bytes,
-    /// Its size on the link.
-    pub charge: Bytes,
-    /// Well mixed in all 64 bits. Only the flow stage reads it.
-    pub flow_hash: u64,
-}
+const FLOWS: usize = 4096;
+const HOSTS: usize = 2048;
 
-impl Offer {
-    /// An ordinary packet on a link with no overhead.
-    pub const fn plain(class: Class, size: Bytes) -> Self {
-        Self { class, control: false, unparsed: false, size, charge: size, flow_hash: 0 }
-    }
-}
+/// The part of a [`Scheduler`] that knows which hosts and flows have been sending.
+pub type FlowTables = FairQueues<FLOWS, HOSTS>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Departure {
@@ -42,29 +29,31 @@ pub enum Departure {
     Empty,
 }
 
-/// One link's scheduler, about 2 MB. Start from zeroed memory, then [`Self::clear`] and
+/// One link's scheduler, about 4 MB. Start from zeroed memory, then [`Self::clear`] and
 /// [`Self::configure`] it. Small fields come first, within reach of a BPF instruction's offset.
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Scheduler {
     settings: Settings,
-    /// Packets that came before this are not held to the present bounds.
-    configured_at: Nanos,
     shaper: Shaper,
     policers: Policers,
     /// Of the packet that is arriving.
     placement: Placement,
-    buffers: Buffers<SLOTS>,
-    flows: Flows,
+    queues: Queues<SLOTS, FLOWS, HOSTS>,
+    bufferless: Bufferless,
     pub counters: Counters,
 }
 
 impl Scheduler {
+    /// Where its [`FlowTables`] are, for a reader that copies them while the datapath runs.
+    pub const FLOW_TABLES_OFFSET: usize =
+        offset_of!(Self, queues) + offset_of!(Queues<SLOTS, FLOWS, HOSTS>, fair);
+
     /// Empties the queue, whatever state it is in, counting what it held as dropped.
     /// Not for the datapath.
     pub fn clear(&mut self) {
-        self.buffers.clear();
-        bytemuck::write_zeroes(&mut self.flows);
+        self.queues.clear();
+        bytemuck::write_zeroes(&mut self.bufferless);
         for class in &mut self.counters.accounts {
             class.drops[DropReason::Reset as usize] += class.backlog();
         }
@@ -72,14 +61,14 @@ impl Scheduler {
 
     /// Changes the settings. Queued packets keep their order, and none is dropped.
     #[inline(always)]
-    pub fn configure(&mut self, settings: &Settings, now: Nanos) {
+    pub fn configure(&mut self, settings: &Settings, now: Nanos, host: &mut impl Host) {
         if settings.pace != self.settings.pace || settings.shaped != self.settings.shaped {
             self.shaper.change_rate(settings, now);
         }
-        self.settings = *settings;
-        self.configured_at = now;
+        copy_large(&mut self.settings, settings);
+        self.queues.configured_at = now;
         let this = checkpoint(self);
-        this.buffers.fit(&this.settings);
+        this.queues.buffers.fit(&this.settings, host);
         this.policers.fit(&this.settings, now);
     }
 
@@ -88,21 +77,30 @@ impl Scheduler {
         &self.settings
     }
 
+    pub fn flow_tables(&self) -> &FlowTables {
+        &self.queues.fair
+    }
+
     /// The packets queued.
     #[inline(always)]
     pub fn backlog(&self) -> u32 {
-        self.buffers.queue.total()
+        self.queues.len()
     }
 
-    /// Q_i: the packets in buffers 0..=`buffer`.
+    /// Q_i: the places taken in buffers 0..=`buffer`.
     pub fn level(&self, buffer: Class) -> u32 {
-        self.buffers.level(buffer)
+        self.queues.buffers.queue.level(buffer)
     }
 
     /// Charges the link for bytes that did not come through the queue.
     #[inline(always)]
     pub fn occupy_link(&mut self, bytes: Bytes, now: Nanos) {
         self.shaper.send(&self.settings, bytes, now);
+    }
+
+    /// What `buffer` has saved toward its next promotion.
+    pub fn credit(&self, buffer: Class) -> u32 {
+        self.queues.buffers.credits[buffer]
     }
 
     /// When the link has finished the packets sent so far.
@@ -120,103 +118,77 @@ impl Scheduler {
             cold_path();
             self.counters.oversize += 1;
         }
-        if self.backlog() == 0 && self.shaper.wake(now) {
-            self.buffers.note_idle();
+        self.placement.link_idle = self.backlog() == 0 && self.shaper.wake(now);
+        if checkpoint(self).placement.link_idle {
+            self.queues.buffers.note_idle();
         }
+        let placed = checkpoint(self).place(offer, now);
+        self.counters[self.placement.account].arrived += 1;
+        let queued = placed.and_then(|()| {
+            let this = checkpoint(self);
+            this.queues.enqueue(&this.settings, &mut this.counters, offer, &mut this.placement, now)
+        });
+        if let Err(reason) = queued {
+            let counters = &mut self.counters[self.placement.account];
+            counters.overflows += u64::from(reason == DropReason::OverShare);
+            counters.count_drop(reason);
+            return Arrival::REFUSED;
+        }
+
         let this = checkpoint(self);
-        if let Err(reason) = this.place(offer, now) {
-            return checkpoint(this).refuse(reason);
+        if this.placement.tag.is_bufferless() {
+            let place = this.queues.arrivals_place();
+            nearby(&mut this.bufferless).admitted(this.placement.tag, place, offer.charge);
         }
-
-        let this = checkpoint(this);
-        let Placement { class, when_full, .. } = this.placement;
-        let Some(id) =
-            this.buffers.admit(&this.settings, &mut this.counters, class, when_full, now).queued
-        else {
-            return checkpoint(this).refuse(DropReason::Overflow);
-        };
-        let this = checkpoint(this);
-        let account = this.settings.classes[this.placement.class].account;
-        this.counters[account].arrived += 1;
-        let slot = this.buffers.queue.slot_mut(id.number());
-        (slot.account, slot.flow) = (account, this.placement.flow);
-        (slot.size, slot.charge) = (offer.size, offer.charge);
-        if this.placement.flow != FlowTag::NONE {
-            nearby(&mut this.flows).admitted(this.placement, id, offer.charge);
+        if let Some(victim) = checkpoint(this).queues.arrival().pushed_out {
+            cold_path();
+            this.left(victim.number());
         }
-
-        let this = checkpoint(this);
-        if let Some(victim) = this.buffers.latest_arrival().pushed_out {
-            this.dropped(victim, DropReason::PushOut);
-        }
-        checkpoint(this).buffers.latest_arrival()
+        checkpoint(this).queues.arrival()
     }
 
-    #[inline(always)]
-    fn refuse(&mut self, reason: DropReason) -> Arrival {
-        let counters = &mut self.counters[self.settings.classes[self.placement.class].account];
-        counters.arrived += 1;
-        counters.count_drop(reason);
-        Arrival::REFUSED
-    }
-
-    /// The first stage after the rules: the policers, then the flows.
+    /// The first stage after the rules: the policers, and then what the flow mode does.
     #[inline(always)]
     fn place(&mut self, offer: &Offer, now: Nanos) -> Result<(), DropReason> {
-        if offer.control && self.policers.favours_control(&self.settings, offer.charge, now) {
-            self.placement = Placement::without_flow(Class::TOP, WhenFull::UseReserve);
+        let (settings, link_idle) = (&self.settings, self.placement.link_idle);
+        let placement = |class: Class, when_full, tag| {
+            let account = settings.classes[class].account;
+            Placement { buffer: class, when_full, account, fair: false, link_idle, tag }
+        };
+        if offer.control && self.policers.favours_control(settings, offer.charge, now) {
+            self.placement = placement(Class::TOP, WhenFull::UseReserve, Tag::CONTROL);
             return Ok(());
         }
-        self.placement = Placement::without_flow(
-            offer.class,
-            self.settings.classes[offer.class].overflow.into(),
-        );
-        if self.settings.policed {
+        self.placement =
+            placement(offer.class, settings.classes[offer.class].when_full, Tag::PLAIN);
+        if settings.policed {
             cold_path();
-            let class = self
-                .policers
-                .police(&self.settings, offer.class, offer.charge, now)
-                .ok_or(DropReason::Policer)?;
+            let policed = self.policers.police(settings, offer.class, offer.charge, now);
+            let class = policed.ok_or(DropReason::Policer)?;
             if class != offer.class {
-                self.placement = Placement::without_flow(class, WhenFull::Demote);
+                (self.placement.buffer, self.placement.when_full) = (class, WhenFull::Demote);
+                // With no stage for flows, the packet becomes one of the lower class.
+                if settings.flows == FlowMode::Off {
+                    self.placement.account = settings.classes[class].account;
+                }
             }
         }
         let this = checkpoint(self);
-        if this.settings.fair_flows {
-            return nearby(&mut this.flows).place(
+        match this.settings.flows {
+            FlowMode::Off => Ok(()),
+            FlowMode::Fair => {
+                this.placement.fair = true;
+                this.placement.tag = if offer.ecn_capable { Tag::FAIR_ECN } else { Tag::FAIR };
+                Ok(())
+            }
+            FlowMode::Wfq | FlowMode::Las => nearby(&mut this.bufferless).place(
                 &this.settings,
-                &this.buffers.queue,
+                &this.queues.buffers.queue,
                 offer,
                 &mut this.placement,
                 now,
-            );
+            ),
         }
-        Ok(())
-    }
-
-    /// Whether any class expires packets, so that [`Self::take_expired`] is worth calling.
-    #[inline(always)]
-    pub fn expires(&self) -> bool {
-        self.settings.expiring
-    }
-
-    /// Removes the next packet if the link is free and it has waited too long to be sent.
-    /// Call it until it gives `None` before each [`Self::depart`].
-    #[inline(always)]
-    pub fn take_expired(&mut self, now: Nanos) -> Option<SlotId> {
-        let queue = &mut self.buffers.queue;
-        let buffer = queue.front_buffer();
-        let slot = queue.slot(queue.head(buffer)?.number());
-        let limit = self.settings.expire[slot.account.index()];
-        if limit == Nanos::ZERO
-            || now <= slot.stamp.arrived() + limit
-            || now < self.shaper.free_at()
-        {
-            return None;
-        }
-        let id = queue.pop_head(buffer)?;
-        self.dropped(id, DropReason::Expired);
-        Some(id)
     }
 
     #[inline(always)]
@@ -227,53 +199,83 @@ impl Scheduler {
         if self.settings.shaped && now < self.shaper.free_at() {
             return Departure::Wait(self.shaper.free_at());
         }
-        let Some(id) = self.buffers.serve(&self.settings, &mut self.counters, now, host) else {
-            return Departure::Empty;
-        };
-        let slot = self.buffers.queue.slot(id.number());
-        if self.settings.shaped {
-            self.shaper.send(&self.settings, slot.charge, now);
+        if !self.queues.choose_and_examine(&self.settings, &mut self.counters, now, host) {
+            cold_path();
+            checkpoint(self).find_one_to_send(now, host);
+            if checkpoint(self).backlog() == 0 {
+                return Departure::Empty;
+            }
         }
-        let delay = now.since(slot.stamp.arrived());
-        let counters = nearby(&mut self.counters[slot.account]);
-        counters.sent_bytes += u64::from(slot.size.0);
+        let this = checkpoint(self);
+        this.queues.send_chosen(&this.settings, &mut this.counters, now, host);
+        checkpoint(this).count_sent(now, host);
+        checkpoint(this).chosen_left().map_or(Departure::Empty, Departure::Send)
+    }
+
+    /// The kernel's loop costs too much to set up for every packet, so it starts only when needed.
+    #[inline(always)]
+    fn find_one_to_send(&mut self, now: Nanos, host: &mut impl Host) {
+        host.repeat(2 * SLOTS as u32, |host| {
+            let this = checkpoint(self);
+            if this.queues.pass_over(&this.settings, &mut this.counters, now)
+                && let Some(slot) = checkpoint(this).chosen_left()
+            {
+                host.free(slot);
+            }
+            let this = checkpoint(this);
+            this.backlog() != 0
+                && !this.queues.choose_and_examine(&this.settings, &mut this.counters, now, host)
+        });
+    }
+
+    #[inline(always)]
+    fn chosen_left(&mut self) -> Option<SlotId> {
+        self.left(self.queues.chosen().0);
+        SlotId::new(checkpoint(self).queues.chosen().0)
+    }
+
+    /// Charges the link for the packet just dequeued, and audits its delay.
+    #[inline(always)]
+    fn count_sent(&mut self, now: Nanos, host: &mut impl Host) {
+        let (slot, account) = self.queues.chosen();
+        let packet = self.queues.packets.get(slot);
+        if self.settings.shaped {
+            self.shaper.send(&self.settings, packet.charge, now);
+        }
+        let delay = now.since(packet.stamp.arrived());
+        let counters = nearby(&mut self.counters[account]);
+        counters.sent_bytes += u64::from(packet.size.0);
         counters.total_delay += delay;
         if delay > counters.max_delay {
             cold_path();
             counters.max_delay = delay;
         }
-        if delay > self.settings.bounds[slot.stamp.bound_index()]
-            && slot.stamp.arrived() >= self.configured_at
+        if delay > self.settings.bounds[packet.stamp.bound_index()]
+            && packet.stamp.arrived() >= self.queues.configured_at
         {
             cold_path();
             counters.late += 1;
             host.note_late(delay);
         }
         counters.delays.0[Histogram::bucket(delay)] += 1;
-        checkpoint(self).left(id);
-        Departure::Send(id)
     }
 
     /// Removes the next packet unsent, as when the link goes down.
     #[inline(always)]
     pub fn discard(&mut self) -> Option<SlotId> {
-        let queue = &mut self.buffers.queue;
-        let id = queue.pop_head(queue.front_buffer())?;
-        self.dropped(id, DropReason::Reset);
-        Some(id)
+        if self.backlog() == 0 {
+            return None;
+        }
+        self.queues.discard(&self.settings, &mut self.counters);
+        checkpoint(self).chosen_left()
     }
 
+    /// A packet has left the queues, one way or another.
     #[inline(always)]
-    fn dropped(&mut self, id: SlotId, reason: DropReason) {
-        self.counters[self.buffers.queue.slot(id.number()).account].count_drop(reason);
-        self.left(id);
-    }
-
-    #[inline(always)]
-    fn left(&mut self, id: SlotId) {
-        let slot = self.buffers.queue.slot(id.number());
-        if slot.flow != FlowTag::NONE {
-            nearby(&mut self.flows).left(id, slot, self.buffers.queue.total() == 0);
+    fn left(&mut self, slot: u16) {
+        let packet = self.queues.packets.get(slot);
+        if packet.tag.is_bufferless() {
+            nearby(&mut self.bufferless).left(slot, packet, &self.queues.buffers.queue);
         }
     }
 }

@@ -1,9 +1,38 @@
 //! Settings, in the form that the datapath reads.
 
+pub use crate::fair::Share;
+
+use crate::buffers::WhenFull;
 use crate::counters::{ACCOUNTS, Account};
+use crate::fair::codel::{Timing, USUAL_ROUND_TRIP};
 use crate::overhead::Overhead;
-use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass, Rate, bound, flows};
+use crate::packets::{LinkTime, Stamp};
+use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass, Rate, bound, bufferless};
 use bytemuck::Zeroable;
+
+/// Stands for a bound that is not proven, where bounds are compared. It is about nine years.
+const FAR_OFF: Nanos = Nanos(1 << 58);
+
+/// How a class is shared among its flows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub enum FlowMode {
+    #[default]
+    Off = 0,
+    Fair,
+    Wfq,
+    Las,
+}
+
+/// Which of a packet's addresses is the host whose share it uses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub enum HostSide {
+    #[default]
+    Off = 0,
+    Source,
+    Destination,
+}
 
 /// The rule that moves packets to higher buffers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
@@ -66,11 +95,22 @@ pub struct ClassSettings {
     pub threshold: u16,
     pub account: Account,
     pub overflow: Excess,
+    pub(crate) when_full: WhenFull,
+    /// Whether it has a share under `flows: fair`, be that all of the link. What its buffer cannot
+    /// hold then goes straight to the last one.
+    pub has_share: bool,
+    /// Whether it trades places between its own buffer and the last, to keep to its share.
+    pub(crate) trades_places: bool,
     /// n_i, the credits that buy one promotion out of this buffer.
     pub price: u32,
     pub policing: Policing,
-    /// The backlog, in bytes of link time, at which a flow sinks out of this class.
+    pub share: Share,
+    /// The backlog, in bytes of link time, at which the bufferless stage sinks a flow out of it.
     pub(crate) share_limit: u64,
+    /// The bytes of link time that may pass before a packet admitted to its buffer is sent.
+    pub(crate) patience: u64,
+    /// Its bound in time, at an assumed pace if the link's is not known.
+    horizon: Nanos,
 }
 
 /// After changing any field, call [`Settings::derive`].
@@ -86,7 +126,12 @@ pub struct Settings {
     pub shaped: bool,
     /// Whether `pace` is the link's true one, so that bounds in time hold.
     pub pace_known: bool,
-    pub fair_flows: bool,
+    pub flows: FlowMode,
+    pub hosts: HostSide,
+    /// Whether NAT may hide that host's address, so that conntrack is worth asking.
+    pub looks_behind_nat: bool,
+    /// Whether ECN-capable packets are marked in place of early drops.
+    pub ecn: bool,
     pub has_rules: bool,
     /// Whether anything needs more of a packet than its DSCP.
     pub(crate) reads_flows: bool,
@@ -103,13 +148,17 @@ pub struct Settings {
     pub max_packet: Bytes,
     /// What such a packet is charged.
     pub max_charge: Bytes,
+    /// The round trip that early drops and marks allow a sender for its reaction.
+    pub round_trip: Nanos,
     /// How long a packet waits in a buffer before `pj` moves it.
     pub jump_after: Nanos,
     /// β of `mbp`, in units of 2^-32.
     pub jump_chance: u64,
     /// Keeps strangers from choosing flows that collide.
     pub flow_seed: u64,
+    /// The standing backlog, in bytes of link time, that the bufferless stage lets a flow keep.
     pub(crate) standing_limit: u64,
+    pub(crate) codel: Timing,
     /// By the buffer that admitted a packet. The upper half, for unaudited packets, is `NEVER`.
     pub(crate) bounds: [Nanos; 2 * MAX_CLASSES],
     pub by_dscp: [Class; 64],
@@ -127,6 +176,7 @@ impl Settings {
         settings.default_class = settings.last;
         settings.by_dscp = [settings.last; 64];
         settings.pace = Pace::of(Rate(1_000_000_000));
+        settings.round_trip = USUAL_ROUND_TRIP;
         (settings.max_packet, settings.max_charge) = (Bytes(1514), Bytes(1514));
         for (index, (class, &threshold)) in
             settings.classes.0.iter_mut().zip(thresholds).enumerate()
@@ -150,17 +200,40 @@ impl Settings {
         self.has_overhead = self.overhead != Overhead::default();
         self.nested = self.buffer_rule == BufferRule::Nested && self.discipline != Discipline::Fifo;
         self.capacity = self.threshold(self.last);
-        self.reads_flows = self.fair_flows || self.has_rules;
+        self.reads_flows = self.flows != FlowMode::Off || self.has_rules;
         self.policed = self.in_use().iter().any(|class| class.policing.pace != Pace::zeroed());
         self.expiring = self.expire.iter().any(|&limit| limit != Nanos::ZERO);
-        self.standing_limit = flows::standing_limit(self);
+        self.standing_limit = bufferless::standing_limit(self);
+        self.codel = Timing::new(self.round_trip, self.pace, self.max_charge);
         self.bounds.fill(Nanos::NEVER);
-        for class in (0..=self.last.index()).map(Class::new) {
-            self.classes[class].share_limit = flows::share_limit(self, class);
-            if let Some(departures) = bound::departures(self, class).filter(|_| self.pace_known) {
-                self.bounds[class.index()] = bound::time(departures, self.pace, self.max_charge);
-            }
+        (0..=self.last.index()).for_each(|class| self.derive_class(Class::new(class)));
+    }
+
+    fn derive_class(&mut self, class: Class) {
+        let departures = bound::departures(self, class);
+        let bound = departures.map(|count| bound::time(count, self.pace, self.max_charge));
+        if let Some(bound) = bound.filter(|_| self.pace_known) {
+            self.bounds[class.index()] = bound;
         }
+        let share_limit = bufferless::share_limit(self, class);
+        let own = &mut self.classes[class];
+        own.share_limit = share_limit;
+        own.horizon = bound.map_or(FAR_OFF, |bound| bound.min(FAR_OFF));
+        let ahead = departures.map_or(u64::MAX, |count| count - 1);
+        own.patience = ahead.saturating_mul(self.max_charge.0.into()).min(LinkTime::MAX_AHEAD);
+        own.share.burst =
+            own.share.pace.time_of_many(self.max_charge, own.threshold.into()).min(FAR_OFF);
+        let has_share = own.has_share && self.flows == FlowMode::Fair && class < self.last;
+        own.when_full = match own.overflow {
+            Excess::Drop => WhenFull::Drop,
+            Excess::Demote if has_share => WhenFull::GoLast,
+            Excess::Demote => WhenFull::Demote,
+        };
+        // A place that a policer moved down must stay down.
+        own.trades_places = has_share
+            && self.nested
+            && self.discipline == Discipline::Fsb
+            && own.policing.pace == Pace::zeroed();
     }
 
     pub fn in_use(&self) -> &[ClassSettings] {
@@ -170,6 +243,18 @@ impl Settings {
     /// The longest that a packet admitted to `buffer` waits, where that is proven.
     pub fn delay_bound(&self, buffer: Class) -> Option<Nanos> {
         Some(self.bounds[buffer.index()]).filter(|&bound| bound != Nanos::NEVER)
+    }
+
+    /// When the bound of a place or packet with this stamp ends.
+    #[inline(always)]
+    pub(crate) fn due(&self, stamp: Stamp) -> Nanos {
+        stamp.arrived() + self.classes[stamp.admitted_to()].horizon
+    }
+
+    /// The bytes that a host or a flow may send in one turn.
+    #[inline(always)]
+    pub(crate) fn quantum(&self) -> i32 {
+        self.max_charge.0.cast_signed()
     }
 
     #[inline(always)]

@@ -75,3 +75,34 @@ pub(crate) fn checkpoint<T>(state: &mut T) -> &mut T {
     };
     state
 }
+
+/// `*to = *from`, for a value that is too large for the BPF compiler to copy by itself.
+#[inline(always)]
+pub(crate) fn copy_large<T: Copy>(to: &mut T, from: &T) {
+    const { assert!(align_of::<T>() == size_of::<u64>()) };
+    #[cfg(not(target_arch = "bpf"))]
+    {
+        *to = *from;
+    }
+    #[cfg(target_arch = "bpf")]
+    for word in 0..size_of::<T>() / size_of::<u64>() {
+        type Word = core::mem::MaybeUninit<u64>;
+        let (to, from) = (core::ptr::from_mut(to), core::ptr::from_ref(from));
+        // SAFETY: both are whole, aligned values of a type that may be copied, padding and all.
+        unsafe { to.cast::<Word>().add(word).write_volatile(from.cast::<Word>().add(word).read()) };
+    }
+}
+
+/// The smaller of two values below 2^63, found without a branch. In a loop, comparisons would give
+/// the verifier a path for every order of the values.
+#[inline(always)]
+pub(crate) fn lesser(a: u64, b: u64) -> u64 {
+    let difference = a.wrapping_sub(b);
+    b.wrapping_add(difference & settled((difference.cast_signed() >> 63).cast_unsigned()))
+}
+
+/// All ones if `count` is not zero, likewise without a branch.
+#[inline(always)]
+pub(crate) fn mask_if_any(count: u32) -> u64 {
+    (settled(u64::from(count).wrapping_neg()).cast_signed() >> 63).cast_unsigned()
+}

@@ -21,6 +21,8 @@ macro_rules! kfunc {
     };
 }
 
+pub(crate) use kfunc;
+
 /// Loads `$field`, of type `$type`, from the kernel struct at `$base`.
 #[macro_export]
 macro_rules! load {
@@ -112,6 +114,19 @@ impl Skb {
     #[inline(always)]
     pub fn packet_len(&self) -> u64 {
         load!(self.pointer(), PacketLen: u32)
+    }
+
+    /// What a tc program left in `cb[4]` on the way here.
+    #[inline(always)]
+    pub fn left_by_hook(&self) -> u32 {
+        load!(self.pointer(), LastHookWord: u32) as u32
+    }
+
+    /// The kernel's own hash of its flow.
+    #[inline(always)]
+    pub fn flow_hash(&self) -> u32 {
+        // SAFETY: the signature is the kernel's, and the packet is live.
+        unsafe { kfunc!(SkbHash, fn(Pointer) -> u32)(self.pointer()) }
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 #![no_std]
 #![feature(asm_experimental_arch)]
 
+pub mod conntrack;
 pub mod detour;
 pub mod kernel;
 pub mod slots;

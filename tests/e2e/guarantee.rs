@@ -25,7 +25,7 @@ mod guest {
 
     #[test]
     fn with_class_0_flooded_nothing_is_late_and_light_flows_lose_nothing() {
-        for flows in ["off", "fair"] {
+        for flows in ["off", "fair", "wfq", "las"] {
             let pair = Pair::new();
             pair.a.attach(&format!("v0 --rate 20mbit --flows {flows}"));
             let flood = Datagrams::heavy(EF, 30_000_000).start(pair.forward());
@@ -54,10 +54,10 @@ mod guest {
                 all().map(|flow| flow.count()).sum::<u64>()
             );
             assert_eq!(status.total(|class| class.dropped_packets), flood.lost());
-            assert!(
-                flood.lost() > 0
-                    && (flows == "fair" || status.class("voice").overflows == flood.lost())
-            );
+            let voice = status.class("voice");
+            assert_eq!((voice.arrived_packets, voice.dropped_packets), (flood.sent, flood.lost()));
+            assert!(flood.lost() > 0 && voice.overflows > flood.lost() * 9 / 10);
+            assert!(flows != "off" || voice.overflows == flood.lost());
             for class in busy.classes.iter().chain(&status.classes) {
                 assert_eq!(
                     class.arrived_packets,

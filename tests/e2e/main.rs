@@ -12,6 +12,7 @@ mod daemon;
 mod diagnosis;
 mod differential;
 mod failures;
+mod flows;
 mod guarantee;
 mod hindrances;
 mod links;

@@ -37,7 +37,7 @@ struct Script {
 fn script(settings: &Settings, seed: u64, slots: usize) -> Script {
     let mut engine: Box<Scheduler> = bytemuck::zeroed_box();
     engine.clear();
-    engine.configure(settings, Nanos::ZERO);
+    engine.configure(settings, Nanos::ZERO, &mut LoadedDice);
     let (mut random, mut numbers) = (SmallRng::seed_from_u64(seed), HashMap::new());
     let (mut script, mut count) =
         (Script { arrivals: Vec::new(), departures: Vec::new(), counters: Vec::new() }, 0);
@@ -51,7 +51,6 @@ fn script(settings: &Settings, seed: u64, slots: usize) -> Script {
     arrive(&mut engine, &mut numbers, 0, SLOT);
     loop {
         let now = engine.link_free_at();
-        while engine.take_expired(now).is_some() {}
         let Departure::Send(slot) = engine.depart(now, &mut LoadedDice) else { break };
         script.departures.push(numbers[&slot]);
         let burst = match script.arrivals.len() {

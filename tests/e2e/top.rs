@@ -57,7 +57,8 @@ mod host {
 
     /// The words of a class's row, without its bars.
     fn row<'a>(screen: &'a str, class: &str) -> Vec<&'a str> {
-        let line = screen.lines().find(|line| line.starts_with(class)).unwrap_or_default();
+        let line =
+            screen.lines().find(|line| line.trim_start().starts_with(class)).unwrap_or_default();
         line.split([' ', '█', '·']).filter(|word| !word.is_empty()).collect()
     }
 
@@ -116,6 +117,18 @@ mod host {
         terminal.tmux(&["send-keys", "PageDown"]);
         terminal.shows(|screen| screen.contains("bulk") && screen.contains("delay/bound"));
         terminal.resize(110, 20);
+
+        a.fsb("set v0 --flows fair").ok();
+        let names_the_flood = |screen: &str| {
+            matches!(row(screen, "host")[..], [_, _, "Mbit/s", "192.0.2.1", "2", "flows"])
+                && matches!(
+                    row(screen, "flow")[..],
+                    [_, _, "Mbit/s", "udp", _, ">", _, "besteffort"]
+                )
+        };
+        terminal.shows(names_the_flood);
+        terminal.tmux(&["send-keys", "h"]);
+        terminal.shows(|screen| !screen.contains("192.0.2.1"));
         terminal.tmux(&["send-keys", "q"]);
         terminal.is_restored();
 

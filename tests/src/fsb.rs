@@ -60,6 +60,8 @@ pub struct ClassStatus {
     pub dropped_packets: u64,
     pub backlog_packets: u64,
     pub late_packets: u64,
+    #[serde(default)]
+    pub marked_packets: u64,
     pub overflows: u64,
     pub push_outs: u64,
     pub promotions: u64,
@@ -71,7 +73,7 @@ pub struct ClassStatus {
 impl ClassStatus {
     fn counters(&self) -> impl Iterator<Item = u64> {
         let packets = [self.arrived_packets, self.sent_packets, self.sent_bytes, self.late_packets];
-        let buffer = [self.overflows, self.push_outs, self.promotions];
+        let buffer = [self.overflows, self.push_outs, self.promotions, self.marked_packets];
         packets.into_iter().chain(buffer).chain(self.drops.values().copied())
     }
 }

@@ -1,47 +1,43 @@
 //! The buffer rules: who has room, and who makes way.
 
-use super::{Buffers, SlotId};
+use super::{Buffers, Queue};
 use crate::counters::Counters;
-use crate::settings::{BufferRule, Discipline, Excess};
+use crate::settings::{BufferRule, Discipline};
 use crate::verifier::checkpoint;
 use crate::{Class, MAX_CLASSES, Settings};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
 
-/// Places beyond a threshold that only control packets may take.
+/// So many control packets always find room, however full the top buffer is.
 const RESERVE: u32 = 4;
 
 /// What a packet does when its buffer is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(u8)]
-pub enum WhenFull {
+pub(crate) enum WhenFull {
     Demote = 0,
     Drop,
+    /// Go straight to the last buffer, where it crowds no class between.
+    GoLast,
     /// Take a place beyond the threshold. No bound is promised to such a packet, and those of the
     /// others still hold: it earns credits like any arrival.
     UseReserve,
 }
 
-impl From<Excess> for WhenFull {
-    #[inline(always)]
-    fn from(excess: Excess) -> Self {
-        match excess {
-            Excess::Demote => Self::Demote,
-            Excess::Drop => Self::Drop,
-        }
-    }
-}
-
 impl<const N: usize> Buffers<N> {
     /// The buffer that admits a packet of `class`.
     #[inline(always)]
-    pub(super) fn find_room(
+    pub fn find_room(
         &self,
         settings: &Settings,
         counters: &mut Counters,
         class: Class,
         when_full: WhenFull,
     ) -> Option<Class> {
+        // Lowering the thresholds while the largest queue is full could otherwise overrun it.
+        if self.queue.total() >= Queue::<N>::ROOM {
+            return None;
+        }
         let nested = settings.nested;
         if nested && self.queue.level(class) < settings.threshold(class) {
             return Some(class);
@@ -50,21 +46,23 @@ impl<const N: usize> Buffers<N> {
         let mut buffer =
             if settings.discipline == Discipline::Fifo { settings.last } else { class };
         if when_full == WhenFull::UseReserve {
-            if self.queue.level(buffer) < settings.threshold(buffer) + RESERVE {
+            // Under some disciplines other packets fill the top buffer far past its threshold.
+            let level = self.queue.level(buffer);
+            if self.controls < RESERVE || level < settings.threshold(buffer) + RESERVE {
                 return Some(buffer);
             }
         } else if !nested && self.has_room(settings, class, buffer) {
             return Some(buffer);
         }
         counters[settings.classes[class].account].overflows += 1;
-        if !nested || when_full != WhenFull::Demote {
+        if !nested || matches!(when_full, WhenFull::Drop | WhenFull::UseReserve) {
             return None;
         }
         for _ in 1..MAX_CLASSES {
             if buffer >= settings.last {
                 break;
             }
-            buffer = buffer.below();
+            buffer = if when_full == WhenFull::GoLast { settings.last } else { buffer.below() };
             if self.queue.level(buffer) < settings.threshold(buffer) {
                 return Some(buffer);
             }
@@ -91,35 +89,21 @@ impl<const N: usize> Buffers<N> {
         }
     }
 
-    /// Drops the last packet if an arrival in `buffer` took the queue past K_M.
+    /// Whether an arrival in `buffer` took the queue past K_M, so that another must make way.
     #[inline(always)]
-    pub(super) fn push_out(
-        &mut self,
-        settings: &Settings,
-        counters: &mut Counters,
-        buffer: Class,
-    ) -> Option<SlotId> {
+    pub fn is_overfull(&self, settings: &Settings, buffer: Class) -> bool {
         let total = self.queue.total();
         if total <= settings.capacity {
-            return None;
+            return false;
         }
         cold_path();
         // The arrival is itself the last packet only if it took a reserved place.
-        if settings.buffer_rule == BufferRule::Separate || self.queue.level(buffer) == total {
-            return None;
-        }
-        counters[settings.classes[settings.last].account].push_outs += 1;
-        self.queue.pop_last()
+        settings.buffer_rule != BufferRule::Separate && self.queue.level(buffer) != total
     }
 
     /// `fsb-strict` keeps every Q_j at K_j or less by moving packets down.
     #[inline(always)]
-    pub(super) fn push_down(
-        &mut self,
-        settings: &Settings,
-        counters: &mut Counters,
-        buffer: Class,
-    ) {
+    pub fn push_down(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
         for lower in buffer.lower_to(settings.last) {
             let this = checkpoint(self);
             if lower != settings.last && this.queue.level(lower) > settings.threshold(lower) {

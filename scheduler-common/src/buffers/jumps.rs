@@ -99,13 +99,22 @@ impl<const N: usize> Buffers<N> {
         counters: &mut Counters,
         host: &mut impl Host,
     ) {
+        self.service_slot.jumping = 0;
         for buffer in Class::TOP.lower_to(settings.last) {
             let waiting = checkpoint(self).queue.len(buffer);
             if waiting != 0 && u64::from(host.random()) < settings.jump_chance {
-                counters[settings.classes[buffer].account].promotions += u64::from(waiting);
-                self.queue.promote_all(buffer);
+                self.service_slot.jumping |= bit(buffer);
             }
         }
+        // A place moves up only once for each buffer, so the work for a packet stays constant.
+        host.repeat((MAX_CLASSES * SLOTS) as u32, |_| {
+            let jumping = checkpoint(self).service_slot.jumping;
+            let buffer = Class::new(jumping.trailing_zeros() as usize);
+            if jumping != 0 && !self.promote(settings, counters, buffer) {
+                self.service_slot.jumping &= !bit(buffer);
+            }
+            jumping != 0
+        });
     }
 
     /// A packet moves up one buffer for each `jump_after` that it has waited.
@@ -117,16 +126,16 @@ impl<const N: usize> Buffers<N> {
         now: Nanos,
         host: &mut impl Host,
     ) {
-        host.repeat(SLOTS as u32, || {
+        host.repeat(SLOTS as u32, |_| {
             let overdue = Class::TOP.lower_to(settings.last).find(|&buffer| {
                 let queue = &checkpoint(self).queue;
                 queue.head(buffer).is_some_and(|id| {
-                    let stamp = queue.slot(id.number()).stamp;
+                    let stamp = queue.place(id).stamp;
                     let jumps = stamp.admitted_to().index().saturating_sub(buffer.index()) + 1;
                     stamp.arrived().0 + settings.jump_after.0 * jumps as u64 <= now.0
                 })
             });
-            overdue.map(|buffer| self.promote(settings, counters, buffer)).is_some()
+            overdue.is_some_and(|buffer| self.promote(settings, counters, buffer))
         });
     }
 }

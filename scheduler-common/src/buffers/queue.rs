@@ -1,88 +1,72 @@
-//! The buffers' storage: a ring of linked slots for each. No move changes the order in which
-//! two queued packets leave.
+//! The buffers' storage: a ring of linked places for each. No move changes the order in which
+//! two places are served.
 
 use super::levels::Levels;
 use crate::counters::Account;
-use crate::flows::FlowTag;
+use crate::packets::Stamp;
 use crate::verifier::opaque;
-use crate::{Bytes, Class, MAX_CLASSES, Nanos};
+use crate::{Class, MAX_CLASSES};
 use bytemuck::Zeroable;
-use core::num::NonZeroU16;
 
-/// Names a queued packet. It is below [`crate::SLOTS`], so it can index the caller's storage.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Names a place that is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(transparent)]
-pub struct SlotId(NonZeroU16);
+pub(crate) struct PlaceId(u16);
 
-impl SlotId {
-    /// Zero names no slot.
-    #[inline(always)]
-    pub(crate) fn new(number: u16) -> Option<Self> {
-        NonZeroU16::new(number).map(Self)
-    }
-
-    #[inline(always)]
-    pub fn index(self) -> usize {
-        self.0.get().into()
-    }
-
-    #[inline(always)]
-    pub(crate) fn number(self) -> u16 {
-        self.0.get()
-    }
+impl PlaceId {
+    pub const NONE: Self = Self(0);
 }
 
-/// What the engine keeps of a queued packet.
+/// A turn at the link. It is bound to one packet, or else open to any packet of its class.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
-pub(crate) struct Slot {
+pub(crate) struct Place {
     next: u16,
     previous: u16,
-    pub flow: FlowTag,
+    /// A bound place's packet, or an open place's predecessor in its class.
+    link: u16,
     pub account: Account,
-    /// Where the packet is now, or lower if its whole buffer has moved up since.
+    /// The buffer that it is in now.
     pub buffer: Class,
+    /// When it was taken, and in which buffer. An open place is stamped as unaudited, since the
+    /// audit goes by the packet that gets it.
     pub stamp: Stamp,
-    pub size: Bytes,
-    pub charge: Bytes,
 }
 
-/// A packet's arrival time, and in four spare bits which bound it is held to.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(transparent)]
-pub(crate) struct Stamp(u64);
-
-impl Stamp {
+impl Place {
     #[inline(always)]
-    pub fn new(arrived: Nanos, admitted_to: Class, audited: bool) -> Self {
-        let exempt = if audited { 0 } else { MAX_CLASSES };
-        Self(arrived.0 << 4 | (admitted_to.index() | exempt) as u64)
+    pub fn is_open(&self) -> bool {
+        self.stamp.bound_index() >= MAX_CLASSES
     }
 
     #[inline(always)]
-    pub fn arrived(self) -> Nanos {
-        Nanos(self.0 >> 4)
+    pub fn bind(&mut self, slot: u16) {
+        self.link = slot;
     }
 
+    /// The slot of a bound place's packet.
     #[inline(always)]
-    pub fn admitted_to(self) -> Class {
-        Class::new(self.0 as usize)
+    pub fn slot(&self) -> u16 {
+        self.link
     }
 
+    /// The place that an open one's class took before it in the same buffer.
     #[inline(always)]
-    pub fn bound_index(self) -> usize {
-        self.0 as usize % (2 * MAX_CLASSES)
+    pub fn older(&self) -> PlaceId {
+        PlaceId(self.link)
     }
 }
 
-/// Slot i anchors buffer i's ring. `N` is a power of two.
+/// Entry i anchors buffer i's ring. `N` is a power of two.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub(crate) struct Queue<const N: usize> {
     levels: Levels,
-    /// The free slots as a stack, so that the next one used is still in the cache. Zero ends it.
+    /// The free places form a stack, so that the next one used is still in the cache.
     free: u16,
-    slots: [Slot; N],
+    places: [Place; N],
+    /// The opposite of [`Place::older`], kept apart since a place has no room for it.
+    newer: [u16; N],
 }
 
 #[inline(always)]
@@ -91,13 +75,16 @@ fn anchor(buffer: Class) -> u16 {
 }
 
 impl<const N: usize> Queue<N> {
-    /// Forgets every packet. Not for the datapath.
+    /// The most places that can be taken.
+    pub const ROOM: u32 = (N - MAX_CLASSES) as u32;
+
+    /// Frees every place. Not for the datapath.
     pub fn clear(&mut self) {
         self.levels = Levels::zeroed();
         self.free = MAX_CLASSES as u16;
-        for (index, slot) in self.slots.iter_mut().enumerate() {
-            slot.previous = index as u16;
-            slot.next = if index < MAX_CLASSES { index } else { (index + 1) % N } as u16;
+        for (index, place) in self.places.iter_mut().enumerate() {
+            place.previous = index as u16;
+            place.next = if index < MAX_CLASSES { index } else { (index + 1) % N } as u16;
         }
     }
 
@@ -112,77 +99,83 @@ impl<const N: usize> Queue<N> {
         self.level(Class::BOTTOM)
     }
 
-    /// The packets in `buffer` alone.
+    /// The places in `buffer` alone.
     #[inline(always)]
     pub fn len(&self, buffer: Class) -> u32 {
         self.level(buffer) - if buffer == Class::TOP { 0 } else { self.level(buffer.above()) }
     }
 
     #[inline(always)]
-    pub fn slot(&self, number: u16) -> &Slot {
-        &self.slots[usize::from(number) % N]
+    pub fn place(&self, id: PlaceId) -> &Place {
+        &self.places[usize::from(id.0) % N]
     }
 
     #[inline(always)]
-    pub fn slot_mut(&mut self, number: u16) -> &mut Slot {
-        &mut self.slots[usize::from(number) % N]
+    pub fn place_mut(&mut self, id: PlaceId) -> &mut Place {
+        &mut self.places[usize::from(id.0) % N]
     }
 
     #[inline(always)]
-    pub fn head(&self, buffer: Class) -> Option<SlotId> {
-        Self::packet(self.slot(anchor(buffer)).next)
+    pub fn head(&self, buffer: Class) -> Option<PlaceId> {
+        let number = self.place(PlaceId(anchor(buffer))).next;
+        (usize::from(number) >= MAX_CLASSES).then_some(PlaceId(number))
     }
 
+    /// The place that is served next. There must be one.
     #[inline(always)]
-    fn tail(&self, buffer: Class) -> Option<SlotId> {
-        Self::packet(self.slot(anchor(buffer)).previous)
-    }
-
-    #[inline(always)]
-    fn packet(number: u16) -> Option<SlotId> {
-        SlotId::new(number).filter(|_| usize::from(number) >= MAX_CLASSES)
-    }
-
-    /// The buffer that the next departure comes from; the bottom one if all are empty.
-    #[inline(always)]
-    pub fn front_buffer(&self) -> Class {
+    pub fn first(&self) -> PlaceId {
         let mut buffers = (0..MAX_CLASSES - 1).map(Class::new);
-        buffers.find(|&buffer| self.level(buffer) != 0).unwrap_or(Class::BOTTOM)
+        let buffer = buffers.find(|&buffer| self.level(buffer) != 0).unwrap_or(Class::BOTTOM);
+        PlaceId(self.place(PlaceId(anchor(buffer))).next)
     }
 
-    /// The buffer that holds the last packet of buffers 0..=`limit`.
+    /// The last place of buffers 0..=`limit`. There must be one.
     #[inline(always)]
-    pub fn back_buffer(&self, limit: Class) -> Class {
-        // It comes after all buffers with a lower level. Without a branch, for the verifier's sake.
+    pub fn last(&self, limit: Class) -> PlaceId {
+        // Its buffer comes after all that have a lower level. Counting them takes no branch, which
+        // spares the verifier.
         let level = self.level(limit) as usize;
         let lower = |buffer| {
             opaque((self.level(Class::new(buffer)) as usize).wrapping_sub(level))
                 >> (usize::BITS - 1)
         };
-        Class::new((0..MAX_CLASSES - 1).map(lower).sum())
+        let buffer = Class::new((0..MAX_CLASSES - 1).map(lower).sum());
+        PlaceId(self.place(PlaceId(anchor(buffer))).previous)
     }
 
-    /// Takes a free slot to the tail of `buffer`.
+    /// Takes a place at the tail of `buffer`. Fewer than [`Self::ROOM`] must be taken.
     #[inline(always)]
-    pub fn push(&mut self, buffer: Class) -> Option<SlotId> {
-        let id = SlotId::new(self.free)?;
-        self.free = self.slot(id.number()).next;
+    pub fn push(&mut self, buffer: Class) -> PlaceId {
+        let id = PlaceId(self.free);
+        self.free = self.place(id).next;
         self.link_last(id, buffer);
         self.levels.add(buffer);
-        Some(id)
+        id
     }
 
-    /// Frees the head of `buffer`. Its slot stays readable until the next push.
+    /// Opens a place to its whole class, and chains it to the one that the class took before.
     #[inline(always)]
-    pub fn pop_head(&mut self, buffer: Class) -> Option<SlotId> {
-        Some(self.release(self.head(buffer)?, buffer))
+    pub fn open(&mut self, id: PlaceId, older: PlaceId) {
+        let place = self.place_mut(id);
+        (place.stamp, place.link) = (place.stamp.unaudited(), older.0);
+        self.newer[usize::from(older.0) % N] = id.0;
     }
 
-    /// Frees the last packet of all.
+    /// Takes an open place out of its chain, in which it must not be the newest.
     #[inline(always)]
-    pub fn pop_last(&mut self) -> Option<SlotId> {
-        let buffer = self.back_buffer(Class::BOTTOM);
-        Some(self.release(self.tail(buffer)?, buffer))
+    pub fn unchain(&mut self, id: PlaceId) {
+        let (older, newer) = (self.place(id).link, self.newer[usize::from(id.0) % N]);
+        self.place_mut(PlaceId(newer)).link = older;
+        self.newer[usize::from(older) % N] = newer;
+    }
+
+    /// Frees a place, which stays readable until the next push.
+    #[inline(always)]
+    pub fn release(&mut self, id: PlaceId) {
+        self.unlink(id);
+        self.place_mut(id).next = self.free;
+        self.free = id.0;
+        self.levels.remove(self.place(id).buffer);
     }
 
     /// Moves the head of `buffer`, if it has one, to the tail of the buffer above.
@@ -196,55 +189,43 @@ impl<const N: usize> Queue<N> {
         true
     }
 
-    /// Moves all of `buffer` to the tail of the buffer above.
-    #[inline(always)]
-    pub fn promote_all(&mut self, buffer: Class) {
-        let (Some(first), Some(last)) = (self.head(buffer), self.tail(buffer)) else { return };
-        let above = buffer.above();
-        self.join(self.slot(anchor(above)).previous, first.number());
-        self.join(last.number(), anchor(above));
-        self.join(anchor(buffer), anchor(buffer));
-        self.levels.set(above, self.level(buffer));
-    }
-
-    /// Moves the last packet of buffers 0..=`limit` to the head of the buffer below `limit`.
+    /// Moves the last place of buffers 0..=`limit` to the head of the buffer below `limit`.
     #[inline(always)]
     pub fn demote_last(&mut self, limit: Class) {
-        let (from, to) = (self.back_buffer(limit), limit.below());
-        let Some(id) = self.tail(from) else { return };
+        let (id, to) = (self.last(limit), limit.below());
         self.unlink(id);
-        self.join(id.number(), self.slot(anchor(to)).next);
-        self.join(anchor(to), id.number());
-        self.slot_mut(id.number()).buffer = to;
-        self.levels.remove(from);
+        self.join(id.0, self.place(PlaceId(anchor(to))).next);
+        self.join(anchor(to), id.0);
+        self.levels.remove(self.place(id).buffer);
         self.levels.add(to);
+        self.place_mut(id).buffer = to;
     }
 
     #[inline(always)]
-    fn release(&mut self, id: SlotId, buffer: Class) -> SlotId {
-        self.unlink(id);
-        self.slot_mut(id.number()).next = self.free;
-        self.free = id.number();
-        self.levels.remove(buffer);
-        id
+    fn link_last(&mut self, id: PlaceId, buffer: Class) {
+        self.join(self.place(PlaceId(anchor(buffer))).previous, id.0);
+        self.join(id.0, anchor(buffer));
+        self.place_mut(id).buffer = buffer;
     }
 
     #[inline(always)]
-    fn link_last(&mut self, id: SlotId, buffer: Class) {
-        self.join(self.slot(anchor(buffer)).previous, id.number());
-        self.join(id.number(), anchor(buffer));
-        self.slot_mut(id.number()).buffer = buffer;
-    }
-
-    #[inline(always)]
-    fn unlink(&mut self, id: SlotId) {
-        let slot = self.slot(id.number());
-        self.join(slot.previous, slot.next);
+    fn unlink(&mut self, id: PlaceId) {
+        let place = self.place(id);
+        self.join(place.previous, place.next);
     }
 
     #[inline(always)]
     fn join(&mut self, first: u16, second: u16) {
-        self.slot_mut(first).next = second;
-        self.slot_mut(second).previous = first;
+        self.place_mut(PlaceId(first)).next = second;
+        self.place_mut(PlaceId(second)).previous = first;
+    }
+
+    /// The places in the order of their service.
+    #[cfg(test)]
+    pub fn in_order(&self) -> impl Iterator<Item = PlaceId> {
+        (0..MAX_CLASSES).map(Class::new).flat_map(move |buffer| {
+            let next = move |id: &PlaceId| Some(PlaceId(self.place(*id).next));
+            core::iter::successors(self.head(buffer), next).take(self.len(buffer) as usize)
+        })
     }
 }

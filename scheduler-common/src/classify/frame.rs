@@ -1,5 +1,6 @@
 //! A packet as the classifier sees it.
 
+use super::Tuple;
 use crate::Bytes;
 
 /// A packet's bytes, wherever they are kept.
@@ -33,7 +34,7 @@ pub enum LinkLayer {
     RawIp,
 }
 
-/// What is known of a packet beside its bytes. Only rules need the last three.
+/// What is known of a packet beside its bytes. Only rules need its mark, priority and tag.
 pub trait Metadata {
     fn link_layer(&self) -> LinkLayer;
     /// Its length; for a super-packet, that of all its segments with their headers.
@@ -43,6 +44,11 @@ pub trait Metadata {
     fn priority(&self) -> u32;
     /// The tag control field of a VLAN tag that offloading keeps outside the bytes.
     fn vlan_tag(&self) -> Option<u16>;
+
+    /// `host` is the packet's address on our side of the link. If NAT hides another behind it, this
+    /// puts that one in its place.
+    #[inline(always)]
+    fn look_behind_nat(&self, _tuple: &Tuple, _host: &mut [u32; 4]) {}
 }
 
 /// [`Metadata`] as plain values.

@@ -1,20 +1,24 @@
 //! Gives a packet its class from its headers, reading no deeper than the settings need.
 
+mod ecn;
+mod endpoints;
 mod frame;
 mod network;
 pub mod rules;
 mod tuple;
 
+pub use ecn::CongestionMark;
+pub use endpoints::{Address, Endpoints};
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
-pub use tuple::{NO_PORT, NO_PROTOCOL, has_ports};
+pub use tuple::{NO_PORT, NO_PROTOCOL, Tuple, has_ports};
 
+use crate::settings::{FlowMode, HostSide};
 use crate::units::surplus;
 use crate::verifier::checkpoint;
 use crate::{Offer, Settings};
 use bytemuck::Zeroable;
 use network::{Kind, Network};
 use rules::{Family, Fields, NO_DSCP, NO_VLAN, RuleTables};
-use tuple::Tuple;
 
 /// `rules` is called only if the settings have any.
 pub fn classify<'a>(
@@ -35,7 +39,6 @@ pub fn classify<'a>(
 pub struct Classifier {
     offer: Offer,
     network: Network,
-    tuple: Tuple,
     /// From the frame's bytes, or `NO_VLAN`.
     vlan_priority: u8,
 }
@@ -58,7 +61,7 @@ impl Classifier {
         if settings.reads_flows {
             this.vlan_priority = this.network.vlan_tag(frame).map_or(NO_VLAN as u8, vlan_priority);
             let this = checkpoint(this);
-            if !this.tuple.read(frame, &this.network) {
+            if !this.offer.tuple.read(frame, &this.network) {
                 this.offer.unparsed = true;
             }
         }
@@ -93,14 +96,31 @@ impl Classifier {
         }
         let this = checkpoint(self);
         if settings.reads_flows {
-            if settings.fair_flows {
-                this.offer.flow_hash = this.tuple.hash(this.network.kind, settings.flow_seed);
+            if settings.flows != FlowMode::Off {
+                this.identify(packet, settings);
             }
             if settings.has_rules {
                 checkpoint(this).apply_rules(packet, rules());
             }
         }
         &checkpoint(this).offer
+    }
+
+    /// Finds the packet's flow and its host.
+    #[inline(always)]
+    fn identify(&mut self, packet: &impl Metadata, settings: &Settings) {
+        self.offer.ecn_capable = settings.ecn && self.network.is_ecn_capable();
+        let Offer { tuple, flow_hash, host, host_hash, .. } = &mut checkpoint(self).offer;
+        *flow_hash = tuple.hash(settings.flow_seed);
+        *host = match settings.hosts {
+            HostSide::Off => return (*host, *host_hash) = ([0; 4], 0),
+            HostSide::Source => tuple.source,
+            HostSide::Destination => tuple.destination,
+        };
+        if settings.looks_behind_nat {
+            packet.look_behind_nat(tuple, checkpoint(host));
+        }
+        *host_hash = tuple.hash_address(checkpoint(host), settings.flow_seed);
     }
 
     #[inline(always)]
@@ -119,7 +139,7 @@ impl Classifier {
             // From the IP header on, so that it is the same in every wrapping.
             size: surplus(segment.into(), self.network.offset.into()) as u32,
         };
-        if let Some(class) = rules.first_match(&fields, &self.tuple) {
+        if let Some(class) = rules.first_match(&fields, &self.offer.tuple) {
             self.offer.class = class;
         }
     }

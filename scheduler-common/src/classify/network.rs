@@ -20,7 +20,8 @@ const PPP_IPV6: u16 = 0x0057;
 /// PPP protocols from here up run the link itself, keep-alives among them.
 const PPP_CONTROL: u16 = 0x8000;
 
-const ICMPV6: u16 = 58;
+/// ICMPv6 with a hop limit of 255, which no router has forwarded.
+const LINK_LOCAL_ICMPV6: u16 = 58 << 8 | 255;
 /// From router solicitation to redirect.
 const NEIGHBOUR_DISCOVERY: core::ops::RangeInclusive<u16> = 133..=137;
 
@@ -129,6 +130,21 @@ impl Network {
         }
     }
 
+    /// Where the ECN field is in `start`, if the packet has one.
+    #[inline(always)]
+    pub fn ecn_bits(&self) -> u16 {
+        match self.kind {
+            Kind::Ipv4 => 0x03,
+            Kind::Ipv6 => 0x30,
+            _ => 0,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_ecn_capable(&self) -> bool {
+        self.start & self.ecn_bits() != 0
+    }
+
     /// The tag control field of the outer VLAN tag among the frame's bytes.
     #[inline(always)]
     pub fn vlan_tag(&self, frame: &(impl Frame + ?Sized)) -> Option<u16> {
@@ -138,7 +154,7 @@ impl Network {
     /// `None` if the frame ends before that can be told.
     #[inline(always)]
     pub fn is_control(&self, frame: &(impl Frame + ?Sized)) -> Option<bool> {
-        if self.kind != Kind::Ipv6 || frame.be16(self.offset + 6) >> 8 != ICMPV6 {
+        if self.kind != Kind::Ipv6 || frame.be16(self.offset + 6) != LINK_LOCAL_ICMPV6 {
             return Some(self.kind == Kind::LinkControl);
         }
         let message = self.offset + IPV6_HEADER;

@@ -1,6 +1,6 @@
 //! Addresses, protocol and ports: what rules match and what makes a flow.
 
-use super::frame::Frame;
+use super::frame::{Frame, LinkLayer};
 use super::network::{IPV6_HEADER, Kind, Network};
 use crate::verifier::checkpoint;
 use bytemuck::Zeroable;
@@ -30,9 +30,9 @@ pub fn has_ports(protocol: u32) -> bool {
     matches!(protocol, TCP | UDP | DCCP | SCTP | UDP_LITE)
 }
 
-#[derive(Clone, Copy, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(C)]
-pub(super) struct Tuple {
+pub struct Tuple {
     /// An IPv4 address is the first word alone.
     pub source: [u32; 4],
     pub destination: [u32; 4],
@@ -42,10 +42,11 @@ pub(super) struct Tuple {
     /// Where the header that `protocol` names starts.
     offset: u32,
     part: Part,
+    pub ipv6: bool,
 }
 
 /// Which part of its datagram a packet is.
-#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(u8)]
 enum Part {
     Whole = 0,
@@ -55,10 +56,28 @@ enum Part {
 }
 
 impl Tuple {
+    /// For a caller that wants no more of a packet. Returns whether it could be read.
+    #[inline(always)]
+    pub fn read_frame(&mut self, frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> bool {
+        self.read(frame, &Network::find(frame, link_layer))
+    }
+
+    /// That of the packets which answer this one.
+    pub fn reversed(&self) -> Self {
+        Self {
+            source: self.destination,
+            destination: self.source,
+            source_port: self.destination_port,
+            destination_port: self.source_port,
+            ..*self
+        }
+    }
+
     /// Returns false if the frame ended, or the extension headers ran on, before all was read.
     #[inline(always)]
-    pub fn read(&mut self, frame: &(impl Frame + ?Sized), network: &Network) -> bool {
+    pub(super) fn read(&mut self, frame: &(impl Frame + ?Sized), network: &Network) -> bool {
         (self.source_port, self.destination_port, self.part) = (NO_PORT, NO_PORT, Part::Whole);
+        self.ipv6 = network.kind == Kind::Ipv6;
         match network.kind {
             Kind::Ipv4 => self.read_ipv4(frame, network),
             Kind::Ipv6 => {
@@ -128,14 +147,9 @@ impl Tuple {
 
     /// Only the first fragment of a datagram shows its ports, so fragments go by addresses alone.
     #[inline(always)]
-    pub fn hash(&self, kind: Kind, seed: u64) -> u64 {
-        let mix = |state: u64, high: u32, low: u32| {
-            let product = (state ^ (u64::from(high) << 32 | u64::from(low)))
-                .wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            product ^ product >> 32
-        };
+    pub fn hash(&self, seed: u64) -> u64 {
         let mut state = mix(seed, self.source[0], self.destination[0]);
-        if kind == Kind::Ipv6 {
+        if self.ipv6 {
             for word in 1..4 {
                 state = mix(state, self.source[word], self.destination[word]);
             }
@@ -145,6 +159,23 @@ impl Tuple {
         }
         mix(state, 0, 0)
     }
+
+    /// Of one of this packet's addresses, or another of its IP version.
+    #[inline(always)]
+    pub(super) fn hash_address(&self, address: &[u32; 4], seed: u64) -> u32 {
+        let mut state = mix(seed, 0, address[0]);
+        if self.ipv6 {
+            state = mix(mix(state, 0, address[1]), address[2], address[3]);
+        }
+        mix(state, 0, 0) as u32
+    }
+}
+
+#[inline(always)]
+fn mix(state: u64, high: u32, low: u32) -> u64 {
+    let product =
+        (state ^ (u64::from(high) << 32 | u64::from(low))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ product >> 32
 }
 
 #[inline(always)]

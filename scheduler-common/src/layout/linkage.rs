@@ -24,6 +24,9 @@ placeholders!(
         BstatsUpdate = "bpf_qdisc_bstats_update",
         FreeSkb = "bpf_kfree_skb",
         DynptrFromSkb = "bpf_dynptr_from_skb",
+        SkbHash = "bpf_skb_get_hash",
+        ConnectionLookup = "bpf_skb_ct_lookup",
+        ConnectionRelease = "bpf_ct_release",
         CountNew = "bpf_iter_num_new",
         CountNext = "bpf_iter_num_next",
         CountDestroy = "bpf_iter_num_destroy",
@@ -51,6 +54,10 @@ placeholders!(
         VlanTci = "sk_buff.vlan_tci",
         // The control block starts with the length that qdiscs count.
         PacketLen = "sk_buff.cb",
+        // Programs see the control block from its ninth byte, and this is their `cb[4]`.
+        LastHookWord = "sk_buff.cb+24",
+        // A kernel that is built without conntrack lacks it, and the program then never reads it.
+        Connection = "sk_buff._nfct",
         Segments = "skb_shared_info.gso_segs",
         QueueLength = "Qdisc.q.qlen",
         Backlog = "Qdisc.qstats.backlog",
@@ -99,6 +106,8 @@ placeholders!(
         Bundle = "bpf_mprog_entry.parent",
         BundleInHook = "tcx_entry.bundle",
         Filters = "tcx_entry.miniq",
+        Tuples = "nf_conn.tuplehash",
+        TupleSource = "nf_conntrack_tuple_hash.tuple.src.u3",
         Depth = "softnet_data.xmit.recursion",
     }
 );
@@ -112,6 +121,10 @@ pub struct Sight {
     pub structs: u32,
     /// Nonzero if the kernel has IPsec, and so its helper.
     pub ipsec: u32,
+    /// The size of a `struct nf_conntrack_tuple_hash`, or zero if connections cannot be read.
+    pub connection_tuple_bytes: u32,
+    /// Nonzero if a hook may look a connection up.
+    pub connection_lookup: u32,
     /// For each [`Place`], one more than its offset in bits, or zero if there is no such field.
     pub places: [u32; Place::NAMES.len()],
 }

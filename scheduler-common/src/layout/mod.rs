@@ -5,18 +5,22 @@
 
 mod exchange;
 mod header;
+mod inner_hosts;
 pub mod linkage;
+mod marks;
 mod passage;
 pub mod relay;
 mod word;
 
 pub use exchange::{BANKS, BankId, Exchange};
 pub use header::{Backend, Detour, Direction, Header, Identity, MAGIC, STALL_LIMIT, VERSION};
+pub use inner_hosts::InnerHosts;
+pub use marks::OwedMarks;
 pub use passage::{Obstacle, Passage, RETURNING};
 pub use word::Word;
 
 use crate::classify::{Classifier, rules::RuleTables};
-use crate::{Nanos, Scheduler, Settings};
+use crate::{Host, Nanos, Scheduler, Settings};
 use bytemuck::Zeroable;
 
 /// Room for the settings as the user gave them.
@@ -49,6 +53,8 @@ pub struct Bank {
 pub struct Shared {
     pub header: Header,
     pub classifier: Classifier,
+    pub marks: OwedMarks,
+    pub inner_hosts: InnerHosts,
     pub scheduler: Scheduler,
     pub banks: [Bank; BANKS],
 }
@@ -60,11 +66,12 @@ impl Shared {
     pub fn take_up_change(
         &mut self,
         now: Nanos,
+        host: &mut impl Host,
         compare_exchange: impl FnOnce(&Word, u64, u64) -> bool,
     ) {
         let seen = self.header.exchange();
         if compare_exchange(&self.header.exchange, seen.0, seen.claimed().0) {
-            self.scheduler.configure(&seen.newest().of(&self.banks).settings, now);
+            self.scheduler.configure(&seen.newest().of(&self.banks).settings, now, host);
         }
     }
 

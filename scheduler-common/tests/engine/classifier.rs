@@ -4,7 +4,8 @@ use crate::rig::cases;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use scheduler_common::classify::rules::RuleTables;
-use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
+use scheduler_common::classify::{CongestionMark, LinkLayer, PacketFacts, classify};
+use scheduler_common::settings::{FlowMode, HostSide};
 use scheduler_common::{Bytes, Class, Offer, Settings};
 use std::sync::LazyLock;
 
@@ -47,7 +48,8 @@ fn offer(link_layer: LinkLayer, frame: &[u8]) -> Offer {
     // They match nothing, but every lookup in them is made.
     static RULES: LazyLock<Box<RuleTables>> = LazyLock::new(bytemuck::zeroed_box);
     let mut settings = Settings::new(&[4, 8], 1);
-    (settings.by_dscp[46], settings.fair_flows, settings.has_rules) = (VOICE, true, true);
+    (settings.by_dscp[46], settings.flows, settings.has_rules) = (VOICE, FlowMode::Fair, true);
+    (settings.hosts, settings.ecn) = (HostSide::Source, true);
     settings.derive();
     classify(frame, &PacketFacts::new(link_layer, Bytes(frame.len() as u32)), &settings, || &RULES)
 }
@@ -101,12 +103,61 @@ fn the_fragments_of_a_datagram_are_one_flow() {
 }
 
 #[test]
+fn a_congestion_mark_changes_only_the_ecn_field_and_the_checksum_in_every_wrapping() {
+    let sum = |header: &[u8]| {
+        header.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum::<u32>()
+            % 0xffff
+    };
+    for (plain, shift) in [(ipv4(1, 0, &PORTS), 0), (ipv6(17, &PORTS), 4)] {
+        for (ecn, checksum) in (0..4).flat_map(|ecn| [(ecn, 0), (ecn, 1), (ecn, 0xff)]) {
+            let mut packet = plain.clone();
+            packet[1] = packet[1] & !(3 << shift) | ecn << shift;
+            (packet[10], packet[11]) = (checksum & 0xfe, checksum);
+            for (link_layer, mut frame) in wrappings(&packet) {
+                assert_eq!(offer(link_layer, &frame).ecn_capable, ecn != 0);
+                let mark = CongestionMark::of(&frame[..], link_layer);
+                assert_eq!(mark.is_some(), ecn != 0);
+                let Some(mark) = mark else { continue };
+                mark.apply(&mut frame);
+                let (marked, mut expected) = (&frame[frame.len() - packet.len()..], packet.clone());
+                expected[1] |= 3 << shift;
+                if shift == 0 {
+                    assert_eq!(sum(&marked[..24]), sum(&packet[..24]));
+                    expected[10..12].copy_from_slice(&marked[10..12]);
+                }
+                assert_eq!(marked, expected);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_host_is_one_whole_address_whatever_the_rest_of_the_packet() {
+    let host = |packet: &[u8], changed: usize| {
+        let mut packet = packet.to_vec();
+        packet[changed] ^= 1;
+        offer(LinkLayer::RawIp, &packet).host_hash
+    };
+    for (packet, source) in [(ipv4(0, 0, &PORTS), 12..16), (ipv6(17, &PORTS), 8..24)] {
+        let own = offer(LinkLayer::RawIp, &packet).host_hash;
+        assert!(source.clone().all(|byte| host(&packet, byte) != own));
+        assert!((source.end..packet.len()).all(|byte| host(&packet, byte) == own));
+    }
+}
+
+#[test]
 fn arp_neighbour_discovery_and_link_keep_alives_are_control() {
     let ethernet =
         |rest: &[u8]| offer(LinkLayer::Ethernet, &[&[2; 12], rest, &[0; 28]].concat()).control;
     assert!(ethernet(&[0x08, 0x06]) && ethernet(&[0x81, 0, 0, 7, 0x08, 0x06]));
     assert!(ethernet(&[0x88, 0x64, 0x11, 0, 0, 1, 0, 0, 0xc0, 0x21]));
-    let icmpv6 = |kind| offer(LinkLayer::RawIp, &ipv6(58, &[kind, 0, 0, 0])).control;
+    let with_hop_limit = |kind, hops| {
+        let mut packet = ipv6(58, &[kind, 0, 0, 0]);
+        packet[7] = hops;
+        offer(LinkLayer::RawIp, &packet).control
+    };
+    assert!(!with_hop_limit(135, 254), "a router has forwarded it");
+    let icmpv6 = |kind| with_hop_limit(kind, 255);
     assert_eq!([128, 133, 135, 136, 138].map(icmpv6), [false, true, true, true, false]);
 }
 

@@ -28,7 +28,7 @@ fn version_2_keeps_its_layout() {
         size_of::<Bank>(),
         size_of::<Shared>(),
     ];
-    assert_eq!(sizes, [32, 312, 848, 1024, 32_784, 425_944, 3_179_968]);
+    assert_eq!(sizes, [32, 312, 1192, 1040, 33_296, 426_288, 5_066_624]);
     let offsets = [
         offset_of!(Shared, scheduler),
         offset_of!(Scheduler, counters),
@@ -38,7 +38,7 @@ fn version_2_keeps_its_layout() {
         offset_of!(Settings, classes),
     ];
     assert_eq!(offset_of!(Header, passage), 160);
-    assert_eq!(offsets, [408, 1_868_944, 1_902_136, 856, 99_160, 528]);
+    assert_eq!(offsets, [12_800, 3_741_520, 3_787_648, 1200, 99_504, 552]);
 }
 
 #[test]
@@ -47,14 +47,15 @@ fn every_counter_keeps_its_place() {
     assert_offsets!(ClassCounters {
         delays: 0,
         drops: 896,
-        sent_bytes: 960,
-        total_delay: 968,
-        max_delay: 976,
-        late: 984,
-        overflows: 992,
-        push_outs: 1000,
-        promotions: 1008,
-        arrived: 1016,
+        sent_bytes: 968,
+        total_delay: 976,
+        max_delay: 984,
+        late: 992,
+        overflows: 1000,
+        push_outs: 1008,
+        promotions: 1016,
+        marked: 1024,
+        arrived: 1032,
     });
     let reasons = [
         "overflow",
@@ -65,6 +66,7 @@ fn every_counter_keeps_its_place() {
         "flow_table",
         "expired",
         "reset",
+        "overdue",
     ];
     assert_eq!(DropReason::ALL.map(DropReason::name), reasons);
     assert!(DropReason::ALL.iter().enumerate().all(|(place, &reason)| reason as usize == place));

@@ -1,11 +1,12 @@
 //! The engine's rules, tested with no kernel.
 
+mod bufferless;
 mod classifier;
-mod flows;
+mod fair;
 mod layout;
 mod model;
 mod paper;
 mod random_traces;
 mod rig;
 mod shaper;
-mod worst_cases;
+mod traffic;

@@ -1,10 +1,8 @@
 //! The examples of Chang and Lee's paper, and the two cases where the default departs from it.
 
 use crate::rig::Rig;
-use scheduler_common::buffers::{Buffers, WhenFull};
-use scheduler_common::counters::Counters;
 use scheduler_common::settings::Discipline;
-use scheduler_common::{Class, Nanos, Settings, bound};
+use scheduler_common::{Class, Settings, bound};
 
 fn strict(thresholds: &[u16]) -> Settings {
     let mut settings = Settings::new(thresholds, 1);
@@ -14,32 +12,16 @@ fn strict(thresholds: &[u16]) -> Settings {
 
 /// Fills the buffers without earning credits, then makes one arrival under the paper's rules.
 /// Returns Q_i, the credits, and the order of departure by order of arrival.
-fn figure(fill: [usize; 3], arrival: usize) -> ([u32; 3], [u32; 3], Vec<usize>) {
-    let (mut buffers, mut counters): (Box<Buffers<32>>, Box<Counters>) =
-        (bytemuck::zeroed_box(), bytemuck::zeroed_box());
-    buffers.clear();
-    let (mut settings, mut slots) = (strict(&[6, 12, 18]), Vec::new());
-    let classes = (0..3).flat_map(|class| vec![(class, Discipline::Hol); fill[class]]);
-    for (class, discipline) in classes.chain([(arrival, Discipline::FsbStrict)]) {
-        settings.discipline = discipline;
-        slots.push(
-            buffers
-                .admit(&settings, &mut counters, Class::new(class), WhenFull::Demote, Nanos::ZERO)
-                .queued,
-        );
-    }
-    let state = (
-        [0, 1, 2].map(|i| buffers.level(Class::new(i))),
-        [0, 1, 2].map(|i| buffers.credit(Class::new(i))),
-    );
-    let served = std::iter::from_fn(|| {
-        buffers.serve(&settings, &mut counters, Nanos::ZERO, &mut crate::rig::Dice(0))
-    });
-    (
-        state.0,
-        state.1,
-        served.map(|slot| slots.iter().position(|&queued| queued == Some(slot)).unwrap()).collect(),
-    )
+fn figure(fill: [usize; 3], arrival: usize) -> ([u32; 3], [u32; 3], Vec<u32>) {
+    let settings = strict(&[6, 12, 18]);
+    let mut without_credits = settings;
+    without_credits.discipline = Discipline::Hol;
+    let mut rig = Rig::new(&without_credits);
+    (0..3).flat_map(|class| vec![class; fill[class]]).for_each(|class| _ = rig.arrive(class));
+    rig.configure(&settings);
+    rig.arrive(arrival);
+    let buffers = [0, 1, 2].map(Class::new);
+    (buffers.map(|it| rig.engine.level(it)), buffers.map(|it| rig.engine.credit(it)), rig.drain())
 }
 
 #[test]

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use scheduler_common::counters::DropReason;
-use scheduler_common::settings::{BufferRule, Discipline, Excess};
+use scheduler_common::settings::{BufferRule, Discipline, Excess, FlowMode};
 use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, Offer, Rate, Settings};
 
 fn rules() -> impl Strategy<Value = Rules> {
@@ -64,7 +64,7 @@ proptest! {
 
     #[test]
     fn the_engine_equals_the_model(rules in rules(), trace in trace()) {
-        let (mut rig, mut model) = (Rig::new(&settings(&rules)), Model::new(rules.clone(), Dice(0)));
+        let (mut rig, mut model) = (Rig::new(&settings(&rules)), Model::new(rules.clone(), Dice::default()));
         let mut number = 0;
         for step in trace {
             rig.now += Nanos(1);
@@ -84,18 +84,19 @@ proptest! {
         prop_assert_eq!(rig.total(|class| class.backlog()), u64::from(rig.engine.backlog()));
     }
 
-    /// With control packets, the flow stage and every size of packet in the mix.
+    /// With control packets, every flow mode and every size of packet in the mix.
     #[test]
-    fn no_packet_is_late(rules in rules(), fair in any::<bool>(), packets in vec((0..840_usize, 64..=1514_u32, 0..600_000_u64, 0..20_u64), 1..600)) {
+    fn no_packet_is_late(rules in rules(), flows in select(vec![FlowMode::Off, FlowMode::Fair, FlowMode::Fair, FlowMode::Wfq, FlowMode::Las]), packets in vec((0..840_usize, 64..=1514_u32, 0..600_000_u64, 0..20_u64), 1..600)) {
         let mut settings = settings(&rules);
-        settings.fair_flows = fair;
+        settings.flows = flows;
+        settings.classes.0.iter_mut().for_each(|class| class.has_share = class.threshold % 2 == 0);
         settings.shape(Rate(20_000_000));
         let mut rig = Rig::new(&settings);
         for (class, size, gap, flow) in packets {
             rig.run_until(rig.now + Nanos(gap));
             let size = if size % 2 == 0 { FULL } else { Bytes(size) };
             let offer = Offer::plain(Class::new(class % rules.thresholds.len()), size);
-            rig.offer(&Offer { control: flow == 0, flow_hash: flow, ..offer });
+            rig.offer(&Offer { control: flow == 0, flow_hash: flow.wrapping_mul(0x9e37_79b9_7f4a_7c15), host_hash: (flow as u32 % 3) << 20, ..offer });
         }
         rig.drain();
         prop_assert_eq!(rig.total(|class| class.late), 0);

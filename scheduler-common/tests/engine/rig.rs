@@ -2,7 +2,9 @@
 
 use proptest::test_runner::{Config, RngSeed};
 use scheduler_common::counters::{ClassCounters, DropReason};
-use scheduler_common::{Bytes, Class, Departure, Host, Nanos, Offer, SLOTS, Scheduler, Settings};
+use scheduler_common::{
+    Bytes, Class, Departure, Host, Nanos, Offer, SLOTS, Scheduler, Settings, SlotId,
+};
 
 pub const FULL: Bytes = Bytes(1514);
 
@@ -17,14 +19,30 @@ pub fn cases(count: u32) -> Config {
 }
 
 /// A small generator, of which the engine and a model can each have a copy.
-#[derive(Clone)]
-pub struct Dice(pub u64);
+#[derive(Clone, Default)]
+pub struct Dice {
+    state: u64,
+    /// The packets that the engine has had it mark.
+    pub marks: u64,
+    freed: Vec<SlotId>,
+}
 
 impl Host for Dice {
     fn random(&mut self) -> u32 {
-        self.0 =
-            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (self.0 >> 32) as u32
+        self.state = self
+            .state
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1_442_695_040_888_963_407);
+        (self.state >> 32) as u32
+    }
+
+    fn free(&mut self, slot: SlotId) {
+        self.freed.push(slot);
+    }
+
+    fn mark(&mut self) -> bool {
+        self.marks += 1;
+        true
     }
 }
 
@@ -45,7 +63,7 @@ impl Rig {
         let mut rig = Self {
             engine,
             now: Nanos::from_millis(1000),
-            dice: Dice(0),
+            dice: Dice::default(),
             evicted: Vec::new(),
             packets: vec![None; SLOTS],
             count: 0,
@@ -57,7 +75,7 @@ impl Rig {
     pub fn configure(&mut self, settings: &Settings) {
         let mut settings = *settings;
         settings.derive();
-        self.engine.configure(&settings, self.now);
+        self.engine.configure(&settings, self.now, &mut self.dice);
     }
 
     /// Packets are numbered from zero as they arrive. Returns the number if it was queued.
@@ -81,12 +99,11 @@ impl Rig {
 
     /// The packet that leaves now, if one does.
     pub fn depart(&mut self) -> Option<u32> {
-        while let Some(slot) = self.engine.take_expired(self.now) {
+        let departure = self.engine.depart(self.now, &mut self.dice);
+        for slot in self.dice.freed.drain(..) {
             self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
         }
-        let Departure::Send(slot) = self.engine.depart(self.now, &mut self.dice) else {
-            return None;
-        };
+        let Departure::Send(slot) = departure else { return None };
         Some(self.packets[slot.index()].take().expect("a queued packet"))
     }
 

@@ -3,7 +3,7 @@
 use crate::rig::{FULL, Rig};
 use scheduler_common::counters::{DELAY_BUCKETS, DropReason, Histogram};
 use scheduler_common::overhead::{Framing, Overhead};
-use scheduler_common::settings::{Excess, Policing};
+use scheduler_common::settings::{BufferRule, Discipline, Excess, Policing};
 use scheduler_common::{Bytes, Class, Nanos, Offer, Pace, Rate, Settings};
 
 /// A full packet takes exactly a millisecond.
@@ -145,7 +145,7 @@ fn control_packets_pass_a_full_queue_but_a_flood_of_them_does_not_take_the_top_c
     let mut rig = backlogged(&shaped(&[4, 8], ONE_A_MILLISECOND), 100);
     let control = Offer { control: true, ..Offer::plain(Class::new(1), Bytes(60)) };
     let first = rig.offer(&control).expect("a reserved place");
-    assert!(rig.drain().iter().position(|&number| number == first) <= Some(5));
+    assert!(rig.drain().iter().position(|&number| number == first).unwrap() <= 5);
 
     let before = rig.counters(0).sent();
     for _ in 0..25_000 {
@@ -153,4 +153,29 @@ fn control_packets_pass_a_full_queue_but_a_flood_of_them_does_not_take_the_top_c
         rig.run_until(rig.now + Nanos(40_000));
     }
     assert!((1500..1650).contains(&(rig.counters(0).sent() - before)), "a sixteenth of the link");
+}
+
+#[test]
+fn control_packets_find_room_however_far_others_have_overfilled_the_top_buffer() {
+    use {BufferRule::*, Discipline::*};
+    for (discipline, rule) in
+        [(Pj, Nested), (Mbp, Nested), (Jos, Nested), (Fsb, Shared), (Fifo, Nested)]
+    {
+        let mut settings = shaped(&[4, 64], ONE_A_MILLISECOND);
+        (settings.discipline, settings.buffer_rule) = (discipline, rule);
+        (settings.jump_after, settings.jump_chance) = (Nanos::from_millis(2), 1 << 31);
+        let (mut rig, mut controls, mut sent) = (Rig::new(&settings), Vec::new(), Vec::new());
+        for step in 0..2000 {
+            rig.arrive(usize::from(rule != Shared));
+            if step % 100 == 99 {
+                let control = Offer { control: true, ..Offer::plain(Class::new(1), Bytes(60)) };
+                controls.push(rig.offer(&control).expect("a reserved place"));
+            }
+            sent.extend(
+                rig.run_until(rig.now + Nanos(500_000)).into_iter().map(|(number, _)| number),
+            );
+        }
+        sent.extend(rig.drain());
+        assert!(controls.iter().all(|number| sent.contains(number)), "{discipline:?}, {rule:?}");
+    }
 }

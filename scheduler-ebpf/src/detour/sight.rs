@@ -5,7 +5,13 @@ use scheduler_common::layout::linkage::{Place, Sight};
 
 /// The loader fills it in.
 #[unsafe(no_mangle)]
-static SIGHT: Sight = Sight { structs: 0, ipsec: 0, places: [0; Place::NAMES.len()] };
+static SIGHT: Sight = Sight {
+    structs: 0,
+    ipsec: 0,
+    connection_tuple_bytes: 0,
+    connection_lookup: 0,
+    places: [0; Place::NAMES.len()],
+};
 
 #[inline(always)]
 fn loaded(value: &'static u32) -> u32 {
@@ -21,6 +27,16 @@ pub fn sees_structs() -> bool {
 #[inline(always)]
 pub fn has_ipsec() -> bool {
     loaded(&SIGHT.ipsec) != 0
+}
+
+#[inline(always)]
+pub fn connection_tuple_bytes() -> u32 {
+    loaded(&SIGHT.connection_tuple_bytes)
+}
+
+#[inline(always)]
+pub fn looks_up_connections() -> bool {
+    loaded(&SIGHT.connection_lookup) != 0
 }
 
 #[inline(always)]

@@ -17,6 +17,7 @@ mod root_qdisc;
 mod state;
 mod status;
 mod suitability;
+mod usage;
 
 pub use hindrances::Site;
 pub use manager::{Applied, Manager, Request};
@@ -25,6 +26,7 @@ pub use root_qdisc::RootQdisc;
 pub use state::State;
 pub use status::{ClassStatus, Status};
 pub use suitability::{check_link, link_facts};
+pub use usage::{Census, Usage};
 
 use crate::kernel::hook::Hook;
 use crate::kernel::shared_map::SharedMap;

@@ -2,7 +2,7 @@
 
 use super::helpers::Helper;
 use super::{Attachment, Record, layout1};
-use crate::config::{BufferRuleName, DisciplineName, FlowMode};
+use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::kernel::netlink::Netlink;
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
@@ -14,7 +14,9 @@ use scheduler_common::{Class, Nanos, Settings};
 pub(super) struct Outline {
     pub discipline: DisciplineName,
     pub buffers: BufferRuleName,
-    pub flows: FlowMode,
+    pub flows: FlowModeName,
+    pub hosts: HostSideName,
+    pub ecn: bool,
     /// Highest first.
     pub classes: Vec<ClassOutline>,
 }
@@ -35,7 +37,9 @@ impl Outline {
         Self {
             discipline: settings.discipline.into(),
             buffers: settings.buffer_rule.into(),
-            flows: if settings.fair_flows { FlowMode::Fair } else { FlowMode::Off },
+            flows: settings.flows.into(),
+            hosts: settings.hosts.into(),
+            ecn: settings.ecn,
             classes: classes.collect(),
         }
     }

@@ -1,8 +1,8 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
 use super::reading::ClassOutline;
-use super::{Attachment, State};
-use crate::config::{BufferRuleName, DisciplineName, FlowMode};
+use super::{Attachment, State, Usage};
+use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
 use anyhow::{Context, Result};
@@ -13,6 +13,9 @@ use serde::{Serialize, Serializer};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
+    /// The attachment's id.
+    #[serde(skip)]
+    pub attachment: u32,
     pub device: String,
     pub direction: &'static str,
     pub backend: &'static str,
@@ -21,7 +24,9 @@ pub struct Status {
     pub state: State,
     pub discipline: DisciplineName,
     pub buffers: BufferRuleName,
-    pub flows: FlowMode,
+    pub flows: FlowModeName,
+    pub hosts: HostSideName,
+    pub ecn: bool,
     /// `None` without a shaper.
     pub rate_bits_per_second: Option<u64>,
     pub m: u32,
@@ -39,10 +44,15 @@ pub struct Status {
     pub classes: Vec<ClassStatus>,
     /// Classes that a change has removed. Their queued packets still drain and count.
     pub removed_classes: Vec<ClassStatus>,
+    /// Only where it was asked for, since it takes two readings.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<Usage>,
 }
 
 #[derive(Clone, Debug, Serialize)]
 pub struct ClassStatus {
+    #[serde(skip)]
+    pub account: Account,
     pub name: String,
     /// `None` for a removed class.
     pub threshold: Option<u16>,
@@ -54,6 +64,7 @@ pub struct ClassStatus {
     pub dropped_packets: u64,
     pub backlog_packets: u64,
     pub late_packets: u64,
+    pub marked_packets: u64,
     pub overflows: u64,
     pub push_outs: u64,
     pub promotions: u64,
@@ -87,6 +98,7 @@ fn by_obstacle<S: Serializer>(counts: &[u64], serializer: S) -> Result<S::Ok, S:
 
 impl ClassStatus {
     fn new(
+        account: Account,
         name: &str,
         threshold: Option<u16>,
         delay_bound: Option<Nanos>,
@@ -94,6 +106,7 @@ impl ClassStatus {
     ) -> Self {
         let sent = counters.sent();
         Self {
+            account,
             name: name.into(),
             threshold,
             delay_bound,
@@ -103,6 +116,7 @@ impl ClassStatus {
             dropped_packets: counters.dropped(),
             backlog_packets: counters.backlog(),
             late_packets: counters.late,
+            marked_packets: counters.marked,
             overflows: counters.overflows,
             push_outs: counters.push_outs,
             promotions: counters.promotions,
@@ -128,13 +142,15 @@ impl Attachment {
         let name =
             |account: Account| record.accounts.get(account.index()).map_or("", String::as_str);
         let classes = outline.classes.iter().map(|&ClassOutline { account, threshold, bound }| {
-            ClassStatus::new(name(account), Some(threshold), bound, &counters[account])
+            ClassStatus::new(account, name(account), Some(threshold), bound, &counters[account])
         });
         let removed = (0..record.accounts.len())
             .map(Account::new)
             .filter(|&account| outline.classes.iter().all(|class| class.account != account))
             .filter(|&account| counters[account].arrived + counters[account].overflows != 0)
-            .map(|account| ClassStatus::new(name(account), None, None, &counters[account]));
+            .map(|account| {
+                ClassStatus::new(account, name(account), None, None, &counters[account])
+            });
         Ok(Some(Status {
             direction: self.direction().name(),
             backend: self.backend().name(),
@@ -143,6 +159,10 @@ impl Attachment {
             discipline: outline.discipline,
             buffers: outline.buffers,
             flows: outline.flows,
+            hosts: outline.hosts,
+            ecn: outline.ecn,
+            attachment: self.id(),
+            usage: None,
             rate_bits_per_second: record.policy.shaped_rate().map(|rate| rate.0),
             m: record.policy.factor(),
             unparsed_packets: counters.unparsed,

@@ -1,19 +1,29 @@
 //! `fsb status`.
 
 use super::target::find_link;
-use crate::attachment::{ClassStatus, Status};
+use crate::attachment::{Census, ClassStatus, Status};
+use crate::config::FlowModeName;
 use crate::human::{self, or_dash};
 use crate::kernel::{netlink::Netlink, privileges};
 use anyhow::{Result, bail};
 use scheduler_common::Rate;
 use scheduler_common::counters::DropReason;
 use std::io::Write;
+use std::time::Duration;
+
+/// How long `--hosts` measures for.
+const WATCH: Duration = Duration::from_secs(1);
+const MOST_ROWS: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Only this interface
     #[arg(value_name = "IFACE")]
     interface: Option<String>,
+
+    /// Watch for a second, and list the hosts and flows that fill the link
+    #[arg(long)]
+    hosts: bool,
 
     /// Print JSON
     #[arg(long)]
@@ -24,18 +34,70 @@ pub fn run(args: &Args) -> Result<()> {
     privileges::check()?;
     let mut netlink = Netlink::open()?;
     let link = args.interface.as_ref().map(|name| find_link(&mut netlink, name)).transpose()?;
-    let all = Status::all(&mut netlink, link.as_ref().map(|link| link.index))?;
+    let mut all = Status::all(&mut netlink, link.as_ref().map(|link| link.index))?;
     if let Some(link) = link.filter(|_| all.is_empty()) {
         bail!("fsb is not attached to {0}; run `fsb attach {0}` first", link.name);
+    }
+    if args.hosts {
+        watch_usage(&mut all);
     }
     let text = if args.json {
         serde_json::to_string_pretty(&serde_json::json!({ "interfaces": all }))?
     } else if all.is_empty() {
         "fsb is not attached to any interface of this network namespace".into()
     } else {
+        let describe = |status| {
+            describe(status) + &if args.hosts { describe_usage(status) } else { String::new() }
+        };
         all.iter().map(describe).collect::<Vec<_>>().join("\n\n")
     };
     Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+fn watch_usage(all: &mut [Status]) {
+    let before: Vec<_> = all.iter().map(Census::take).collect();
+    if before.iter().any(Option::is_some) {
+        std::thread::sleep(WATCH);
+    }
+    for (status, before) in all.iter_mut().zip(before) {
+        status.usage = before.and_then(|before| Census::take(status)?.since(&before, status));
+    }
+}
+
+fn describe_usage(status: &Status) -> String {
+    let Some(usage) = &status.usage else {
+        return match status.flows {
+            FlowModeName::Fair => "\n  this attachment keeps no hosts; attach again to get them",
+            _ => "\n  only `flows: fair` tells hosts and flows apart",
+        }
+        .into();
+    };
+    if usage.hosts.is_empty() {
+        return "\n  no host is sending".into();
+    }
+    let hosts = usage.hosts.iter().map(|host| {
+        let counts = [host.backlog_packets.to_string(), host.flows.to_string()];
+        [host.name(), human::rate(host.rate)].into_iter().chain(counts).collect()
+    });
+    let flows = usage.flows.iter().map(|flow| {
+        vec![
+            flow.name(),
+            human::rate(flow.rate),
+            flow.backlog_packets.to_string(),
+            or_dash(flow.host.map(|host| host.to_string())),
+            human::printable(&flow.class),
+        ]
+    });
+    busiest(&["host", "rate", "backlog", "flows"], hosts)
+        + &busiest(&["flow", "rate", "backlog", "host", "class"], flows)
+}
+
+fn busiest(header: &[&str], rows: impl ExactSizeIterator<Item = Vec<String>>) -> String {
+    let rest = match rows.len().saturating_sub(MOST_ROWS) {
+        0 => String::new(),
+        more => format!("\n  and {more} more, which --json lists"),
+    };
+    format!("\n\n{}{rest}", human::table(header, rows.take(MOST_ROWS)))
 }
 
 fn describe(status: &Status) -> String {
@@ -75,6 +137,7 @@ fn describe(status: &Status) -> String {
     lines.extend(tally(
         "packets",
         [
+            (status.classes.iter().map(|class| class.marked_packets).sum(), "given an ECN mark"),
             (status.unparsed_packets, "not parsed"),
             (status.oversize_packets, "larger than the bounds allow for"),
             (status.bypassed_packets, "let past a broken detour"),

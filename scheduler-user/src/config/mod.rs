@@ -16,11 +16,14 @@ pub use file::{ConfigFile, Metrics};
 pub use link::LinkOverhead;
 pub use mistake::Mistake;
 pub use policy::{ClassSpec, PolicerSpec, Policy};
-pub use rule::{Masked, Rule, Span};
+pub use rule::{Masked, Protocol, Rule, Span};
 pub use text::{List, nearest, suggestion};
-pub use units::{Delay, Factor, LinkRate, PolicerRate, Probability, Size, Threshold, parse_rate};
+pub use units::{
+    Delay, Factor, LinkRate, PolicerRate, Probability, RoundTrip, Size, Threshold, parse_rate,
+};
 pub use words::{
-    BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowMode, Preset, Switch,
+    BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowModeName, HostSideName, Preset,
+    Switch,
 };
 
 #[cfg(test)]

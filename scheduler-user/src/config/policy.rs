@@ -2,6 +2,7 @@
 
 use super::units::{Price, Probability};
 use super::*;
+use scheduler_common::settings::FlowMode;
 use serde::{Deserialize, Serialize};
 
 /// What the user stated, and no more, so that a change can be laid over it.
@@ -41,9 +42,21 @@ pub struct Policy {
     #[arg(long, value_name = "RULE", ignore_case = true)]
     pub buffers: Option<BufferRuleName>,
 
-    /// Share the link fairly between flows [default: fair in a preset, off with listed classes]
+    /// How flows share a class [default: fair in a preset, off with listed classes]
     #[arg(long, value_name = "MODE", ignore_case = true)]
-    pub flows: Option<FlowMode>,
+    pub flows: Option<FlowModeName>,
+
+    /// With fair flows, the hosts that share equally [default: source going out, destination coming in]
+    #[arg(long, value_name = "SIDE", ignore_case = true)]
+    pub hosts: Option<HostSideName>,
+
+    /// Mark ECN-capable packets in place of dropping them early [default: on]
+    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    pub ecn: Option<Switch>,
+
+    /// The longest usual round trip, like 30ms or satellite, which early drops allow for [default: 100ms]
+    #[arg(long, value_name = "TIME")]
+    pub rtt: Option<RoundTrip>,
 
     /// Split super-packets before the queue [default: on]
     #[arg(long, value_name = "SWITCH", ignore_case = true)]
@@ -86,6 +99,9 @@ impl Policy {
             discipline: change.discipline.or(base.discipline),
             buffers: change.buffers.or(base.buffers),
             flows: change.flows.or(base.flows),
+            hosts: change.hosts.or(base.hosts),
+            ecn: change.ecn.or(base.ecn),
+            rtt: change.rtt.or(base.rtt),
             split: change.split.or(base.split),
             jump_after: change.jump_after.or(base.jump_after),
             jump_probability: change.jump_probability.or(base.jump_probability),
@@ -101,6 +117,16 @@ impl Policy {
 
     pub fn factor(&self) -> u32 {
         self.m.map_or(1, |m| m.0)
+    }
+
+    pub fn flow_mode(&self) -> FlowMode {
+        let default = if self.classes.is_none() { FlowMode::Fair } else { FlowMode::Off };
+        self.flows.map_or(default, Into::into)
+    }
+
+    /// Only the flow modes signal congestion early, so with `flows: off` nothing is marked.
+    pub fn marks(&self) -> bool {
+        self.ecn != Some(Switch::Off) && self.flow_mode() != FlowMode::Off
     }
 
     pub fn splits(&self) -> bool {
@@ -122,6 +148,7 @@ pub struct ClassSpec {
     pub overflow: Option<ExcessName>,
     pub expire: Option<Delay>,
     pub police: Option<PolicerSpec>,
+    pub share: Option<PolicerRate>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -48,6 +48,14 @@ const PROTOCOLS: [(&str, u8); 12] = [
     ("udplite", 136),
 ];
 
+impl Protocol {
+    /// Its number, if it has no name.
+    pub fn name(self) -> String {
+        let known = PROTOCOLS.iter().find(|&&(_, number)| number == self.0);
+        known.map_or(self.to_string(), |&(name, _)| name.into())
+    }
+}
+
 impl FromStr for Protocol {
     type Err = String;
 

@@ -1,6 +1,6 @@
 //! Rates, times, sizes and bounded numbers.
 
-use super::text::{serde_as_text, whole_number};
+use super::text::{serde_as_text, unknown, whole_number};
 use scheduler_common::{Bytes, MAX_THRESHOLD, Nanos, Rate};
 use std::time::Duration;
 use std::{fmt, str::FromStr};
@@ -154,6 +154,44 @@ impl fmt::Display for Delay {
     }
 }
 
+/// A path's round trip: a time, or one of CAKE's keywords for one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RoundTrip(pub Nanos);
+
+impl RoundTrip {
+    const KEYWORDS: [(&str, Nanos); 8] = [
+        ("datacentre", Nanos(100_000)),
+        ("lan", Nanos::from_millis(1)),
+        ("metro", Nanos::from_millis(10)),
+        ("regional", Nanos::from_millis(30)),
+        ("internet", Nanos::from_millis(100)),
+        ("oceanic", Nanos::from_millis(300)),
+        ("satellite", Nanos::from_millis(1000)),
+        ("interplanetary", Nanos::from_millis(1_000_000)),
+    ];
+}
+
+impl FromStr for RoundTrip {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if !text.starts_with(char::is_alphabetic) {
+            return text.parse().map(|Delay(time)| Self(time));
+        }
+        let word = text.to_ascii_lowercase().replace("datacenter", "datacentre");
+        let found = Self::KEYWORDS.into_iter().find(|&(keyword, _)| keyword == word);
+        found
+            .map(|(_, time)| Self(time))
+            .ok_or_else(|| unknown("round trip", text, &Self::KEYWORDS.map(|(keyword, _)| keyword)))
+    }
+}
+
+impl fmt::Display for RoundTrip {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        Delay(self.0).fmt(f)
+    }
+}
+
 /// A size such as `1500`, `1500B`, `64KiB` or `1500bit`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size {
@@ -260,4 +298,4 @@ bounded_number!(
 );
 bounded_number!(VlanPriority, "a VLAN priority", 0..=7);
 
-serde_as_text!(LinkRate, PolicerRate, Delay, Size, Probability);
+serde_as_text!(LinkRate, PolicerRate, Delay, RoundTrip, Size, Probability);

@@ -3,7 +3,7 @@
 use super::text::{serde_as_text, unknown};
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
-use scheduler_common::settings::{BufferRule, Discipline, Excess};
+use scheduler_common::settings::{BufferRule, Discipline, Excess, FlowMode, HostSide};
 use std::{fmt, str::FromStr};
 
 macro_rules! words {
@@ -60,11 +60,6 @@ words!(Preset, "preset", {
     Ler = "ler",
 });
 
-words!(FlowMode, "flow mode", {
-    Fair = "fair",
-    Off = "off" | "false" | "no",
-});
-
 words!(Switch, "setting", {
     On = "on" | "true" | "yes",
     Off = "off" | "false" | "no",
@@ -111,4 +106,17 @@ engine_words!(BufferRuleName for BufferRule, "buffer rule", {
 engine_words!(ExcessName for Excess, "action", {
     Demote = "demote",
     Drop = "drop",
+});
+
+engine_words!(FlowModeName for FlowMode, "flow mode", {
+    Fair = "fair",
+    Wfq = "wfq",
+    Las = "las",
+    Off = "off" | "false" | "no",
+});
+
+engine_words!(HostSideName for HostSide, "side", {
+    Source = "source" | "src",
+    Destination = "destination" | "dst",
+    Off = "off" | "false" | "no",
 });

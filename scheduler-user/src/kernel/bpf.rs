@@ -4,7 +4,8 @@
 
 use anyhow::{Context, Result};
 use aya_obj::generated::{
-    bpf_attach_type, bpf_attr, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_info, bpf_prog_type,
+    bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_info,
+    bpf_prog_type,
 };
 use std::ffi::CStr;
 use std::io;
@@ -121,8 +122,41 @@ pub enum Role {
     },
 }
 
-/// An error carries the end of the verifier's log.
-pub fn load_program(name: &str, role: Role, code: &[bpf_insn], license: &CStr) -> Result<OwnedFd> {
+/// The kernel's own copy of a module's BTF.
+pub fn module_btf(module: &str) -> Option<OwnedFd> {
+    let mut id = 0;
+    loop {
+        let set_id = |id| move |it: &mut bpf_attr| it.__bindgen_anon_6.__bindgen_anon_1.btf_id = id;
+        let (_, answer) = call(bpf_cmd::BPF_BTF_GET_NEXT_ID, set_id(id)).ok()?;
+        // SAFETY: an integer that the kernel has just written.
+        id = unsafe { answer.__bindgen_anon_6.next_id };
+        let Ok(btf) = open(bpf_cmd::BPF_BTF_GET_FD_BY_ID, set_id(id)) else { continue };
+        let mut name = [0_u8; 64];
+        // SAFETY: plain integers; zero asks for none of the types themselves.
+        let mut info: bpf_btf_info = unsafe { std::mem::zeroed() };
+        (info.name, info.name_len) = (name.as_mut_ptr() as u64, name.len() as u32);
+        let described = call(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, |attributes| {
+            attributes.info.bpf_fd = btf.as_raw_fd() as u32;
+            attributes.info.info = &raw mut info as u64;
+            attributes.info.info_len = size_of::<bpf_btf_info>() as u32;
+        });
+        let named = name.split(|&byte| byte == 0).next() == Some(module.as_bytes());
+        if described.is_ok() && info.kernel_btf != 0 && named {
+            return Some(btf);
+        }
+    }
+}
+
+/// A call with an offset of one is to a function of the `module` with this BTF. An error carries
+/// the end of the verifier's log.
+pub fn load_program(
+    name: &str,
+    role: Role,
+    code: &[bpf_insn],
+    license: &CStr,
+    module: Option<BorrowedFd>,
+) -> Result<OwnedFd> {
+    let modules = module.map(|btf| [0, btf.as_raw_fd()]);
     let attempt = |log: &mut [u8]| {
         open(bpf_cmd::BPF_PROG_LOAD, |attributes| {
             // SAFETY: every variant of the zeroed union is valid.
@@ -130,6 +164,7 @@ pub fn load_program(name: &str, role: Role, code: &[bpf_insn], license: &CStr) -
             (program.insns, program.insn_cnt) = (code.as_ptr() as u64, code.len() as u32);
             (program.prog_name, program.license) = (object_name(name), license.as_ptr() as u64);
             program.prog_type = bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS as u32;
+            program.fd_array = modules.as_ref().map_or(0, |modules| modules.as_ptr() as u64);
             if let Role::Operation { struct_id, member } = role {
                 program.prog_type = bpf_prog_type::BPF_PROG_TYPE_STRUCT_OPS as u32;
                 (program.attach_btf_id, program.expected_attach_type) = (struct_id, member);
@@ -150,7 +185,8 @@ pub fn load_program(name: &str, role: Role, code: &[bpf_insn], license: &CStr) -
         let mut log = vec![0; VERIFIER_LOG_BYTES];
         attempt(&mut log).map_err(|_| error).with_context(|| {
             let log = String::from_utf8_lossy(&log);
-            let lines: Vec<_> = log.trim_end_matches('\0').lines().collect();
+            // After the log's end come the remains of paths that the verifier has erased.
+            let lines: Vec<_> = log.split('\0').next().unwrap_or_default().lines().collect();
             format!(
                 "the kernel refused the program {name}:\n{}\n",
                 lines[lines.len().saturating_sub(40)..].join("\n")

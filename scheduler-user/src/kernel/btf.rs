@@ -6,6 +6,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 
 const PATH: &str = "/sys/kernel/btf/vmlinux";
 /// The type of a map that registers a BPF qdisc. Only kernels that have such qdiscs have it.
@@ -68,6 +69,21 @@ impl KernelTypes {
 
     pub(super) fn structure(&mut self, name: &str) -> Result<(u32, Struct)> {
         self.find(name, |found| if let Type::Struct(found) = found { Some(found) } else { None })
+    }
+
+    /// `None` unless the module is loaded, has BTF and has them all.
+    pub(super) fn functions_of_module<const N: usize>(
+        &self,
+        module: &str,
+        names: [&str; N],
+    ) -> Option<[u32; N]> {
+        let btf = Btf::from_split_file(Path::new(PATH).with_file_name(module), &self.btf).ok()?;
+        let (own, mut ids) = (btf.split()?, [0; N]);
+        for (id, name) in ids.iter_mut().zip(names) {
+            let is_function = |id: &u32| matches!(btf.resolve_type_by_id(*id), Ok(Type::Func(_)));
+            *id = own.resolve_ids_by_name(name).ok()?.into_iter().find(is_function)?;
+        }
+        Some(ids)
     }
 
     pub(super) fn function(&mut self, name: &str) -> Result<u32> {

@@ -10,11 +10,11 @@ use aya::maps::{MapData, MapInfo, MapType};
 use aya_obj::generated::{BPF_F_MMAPABLE, bpf_map_type};
 use bytemuck::Pod;
 use memmap2::{MmapOptions, MmapRaw};
-use scheduler_common::Settings;
 use scheduler_common::counters::{Account, ClassCounters, Counters};
 use scheduler_common::layout::{
     Bank, BankId, Exchange, Header, Identity, MAGIC, RECORD_BYTES, Shared, VERSION, Word,
 };
+use scheduler_common::{FlowTables, Scheduler, Settings};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{Ordering, fence};
 
@@ -231,6 +231,19 @@ impl View {
 
     pub fn counters(&self) -> Box<Counters> {
         load(&self.0[std::mem::offset_of!(Shared, scheduler.counters) / 8..])
+    }
+
+    /// A copy that may be torn, which is good enough to show who is sending.
+    pub fn flow_tables(&self) -> Box<FlowTables> {
+        let mut copy: Box<FlowTables> = bytemuck::zeroed_box();
+        // SAFETY: the mapping holds a `Shared`, which has the tables at this offset. Each of their
+        // fields is a number or a single byte, so any mix of two valid states is valid too.
+        unsafe {
+            let scheduler = &raw const (*self.shared()).scheduler;
+            let tables = scheduler.byte_add(Scheduler::FLOW_TABLES_OFFSET).cast::<FlowTables>();
+            tables.copy_to_nonoverlapping(&raw mut *copy, 1);
+        }
+        copy
     }
 
     /// Clears an account that no settings and no queued packet refer to.

@@ -1,7 +1,7 @@
 //! Packets on their way through the tap device.
 
 use super::tickets::Tickets;
-use scheduler_common::classify::{LinkLayer, PacketFacts};
+use scheduler_common::classify::{CongestionMark, LinkLayer, PacketFacts};
 use scheduler_common::layout::relay::{Stub, Ticket};
 use scheduler_common::{Bytes, Nanos};
 
@@ -61,6 +61,14 @@ impl<'a> Diverted<'a> {
         {
             out.extend_from_slice(part);
         }
+    }
+}
+
+/// Gives a congestion mark to what [`Diverted::write_back`] wrote.
+pub fn mark(written: &mut [u8]) {
+    let frame = &mut written[TAP_HEADER..];
+    if let Some(mark) = CongestionMark::of(frame, LinkLayer::Ethernet) {
+        mark.apply(frame);
     }
 }
 

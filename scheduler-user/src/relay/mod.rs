@@ -5,6 +5,7 @@
 
 mod clock;
 mod frames;
+mod nat;
 mod tickets;
 mod watch;
 
@@ -14,12 +15,14 @@ use crate::kernel::privileges;
 use crate::kernel::shared_map::SharedMap;
 use anyhow::{Result, ensure};
 use frames::Diverted;
+use nat::{BehindNat, Nat};
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use scheduler_common::classify::{LinkLayer, classify};
 use scheduler_common::layout::{Shared, Word, wake_time};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
+use std::cell::RefCell;
 use std::io::{Read, Write};
 use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -92,11 +95,21 @@ fn run_while_connected(relay: &mut Relay, mut watch: Watch) -> Result<()> {
     }
 }
 
-struct Random(SmallRng);
+/// What the engine borrows from this process.
+struct Process {
+    random: SmallRng,
+    /// Whether the packet that is leaving is to be marked.
+    marking: bool,
+}
 
-impl Host for Random {
+impl Host for Process {
     fn random(&mut self) -> u32 {
-        self.0.next_u32()
+        self.random.next_u32()
+    }
+
+    fn mark(&mut self) -> bool {
+        self.marking = true;
+        true
     }
 }
 
@@ -108,7 +121,8 @@ struct Relay<'a> {
     /// What to write back, by slot. A slot keeps its allocation from packet to packet.
     packets: Vec<Vec<u8>>,
     incoming: Vec<u8>,
-    random: Random,
+    host: Process,
+    nat: RefCell<Nat>,
 }
 
 impl<'a> Relay<'a> {
@@ -116,18 +130,18 @@ impl<'a> Relay<'a> {
     fn new(shared: &'a mut Shared, tap: BorrowedFd<'a>) -> Result<Self> {
         let tickets = Tickets::open(shared.header.passage.tickets.id())?;
         shared.scheduler.clear();
-        shared
-            .scheduler
-            .configure(&shared.header.exchange().in_use().of(&shared.banks).settings, now());
+        let mut host = Process { random: SmallRng::from_os_rng(), marking: false };
+        let settings = &shared.header.exchange().in_use().of(&shared.banks).settings;
+        shared.scheduler.configure(settings, now(), &mut host);
         shared.header.relay_process.set(std::process::id().into());
         let link_layer = if shared.header.identity.ethernet == 0 {
             LinkLayer::RawIp
         } else {
             LinkLayer::Ethernet
         };
-        let random = Random(SmallRng::from_os_rng());
         let (packets, incoming) = (Vec::new(), vec![0; READ_BYTES]);
-        Ok(Self { shared, tap, tickets, link_layer, packets, incoming, random })
+        let nat = Nat::new(shared.header.identity.direction).into();
+        Ok(Self { shared, tap, tickets, link_layer, packets, incoming, host, nat })
     }
 
     fn follow_changes(&mut self) {
@@ -135,7 +149,7 @@ impl<'a> Relay<'a> {
             let exchange = |word: &Word, old, new| {
                 word.atomic().compare_exchange(old, new, SeqCst, SeqCst).is_ok()
             };
-            self.shared.take_up_change(now(), exchange);
+            self.shared.take_up_change(now(), &mut self.host, exchange);
         }
     }
 
@@ -170,9 +184,9 @@ impl<'a> Relay<'a> {
             // came leaves first, so that a slow read does not make it meet a fuller queue.
             while let Departure::Send(_) = self.depart(packet.seen_at()) {}
             let shared = &mut *self.shared;
-            let offer = classify(packet.frame, &packet.facts, shared.scheduler.settings(), || {
-                shared.rules()
-            });
+            let facts = BehindNat { facts: packet.facts, nat: &self.nat, now: packet.seen_at() };
+            let offer =
+                classify(packet.frame, &facts, shared.scheduler.settings(), || shared.rules());
             if let Some(slot) = shared.scheduler.arrive(&offer, packet.seen_at()).queued {
                 packet.write_back(self.storage(slot));
             }
@@ -209,11 +223,14 @@ impl<'a> Relay<'a> {
             return Departure::Wait(scheduler.link_free_at());
         }
         let now = now();
-        while scheduler.expires() && scheduler.take_expired(now).is_some() {}
-        let departure = scheduler.depart(now, &mut self.random);
+        let departure = scheduler.depart(now, &mut self.host);
         if let Departure::Send(slot) = departure {
+            let written = &mut self.packets[slot.index()];
+            if std::mem::take(&mut self.host.marking) {
+                frames::mark(written);
+            }
             // It fails only if the tap is down or gone, and then the relay is about to end.
-            rustix::io::write(self.tap, &self.packets[slot.index()]).ok();
+            rustix::io::write(self.tap, written).ok();
             self.shared.pay_debt(now);
         }
         departure

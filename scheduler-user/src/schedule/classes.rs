@@ -2,6 +2,7 @@
 
 use super::presets;
 use crate::config::{ClassSpec, Mistake, Policy, Preset, Switch};
+use scheduler_common::settings::FlowMode;
 use scheduler_common::{Class, MAX_CLASSES};
 
 const MAX_NAME: usize = 64;
@@ -23,6 +24,9 @@ pub fn choose(policy: &Policy) -> Result<Vec<ClassSpec>, Mistake> {
         (None, None, Some(stated)) => presets::classes_for(stated.len()),
         (None, preset, _) => presets::classes(preset.unwrap_or(Preset::Diffserv4)),
     };
+    if policy.classes.is_none() && policy.flow_mode() != FlowMode::Fair {
+        presets::drop_overflows(&mut classes);
+    }
     if !(1..=MAX_CLASSES).contains(&classes.len()) {
         let message = format!("there are {} classes; list 1 to {MAX_CLASSES}", classes.len());
         return Err(Mistake::new(message).under("classes"));

@@ -9,13 +9,13 @@ pub mod thresholds;
 
 pub use backpressure::Backpressure;
 
-use crate::config::{ClassSpec, FlowMode, Mistake, Policy, Rule};
+use crate::config::{ClassSpec, Mistake, Policy, Rule};
 use crate::human;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::counters::Account;
 use scheduler_common::layout::Direction;
 use scheduler_common::overhead::Overhead;
-use scheduler_common::settings::{BufferRule, Discipline};
+use scheduler_common::settings::{BufferRule, Discipline, FlowMode, HostSide};
 use scheduler_common::{Bytes, Class, Nanos, Rate, Settings};
 use serde::{Deserialize, Serialize};
 use sizing::Sizing;
@@ -86,8 +86,12 @@ impl Schedule {
         settings.default_class = classes::default(&classes)?;
         settings.by_dscp = classes::by_dscp(&classes, settings.default_class)?;
         settings.has_rules = rules.is_some();
-        settings.fair_flows =
-            policy.flows.map_or(policy.classes.is_none(), |mode| mode == FlowMode::Fair);
+        (settings.flows, settings.ecn) = (policy.flow_mode(), policy.marks());
+        settings.round_trip = policy.rtt.map_or(settings.round_trip, |rtt| rtt.0);
+        settings.hosts = host_side(policy, direction);
+        // NAT has changed the source of a packet that goes out, and will change the destination of
+        // one that comes in. The other address is true as it is.
+        settings.looks_behind_nat = settings.hosts == inner_side(direction);
         (settings.pace, settings.pace_known) = (sizing.pace(), sizing.rate.is_some());
         settings.shaped = shaped_rate.is_some();
         (settings.overhead, settings.max_packet, settings.max_charge) =
@@ -101,6 +105,9 @@ impl Schedule {
                 engine.policing = sizing
                     .policing(spec)
                     .map_err(|text| Mistake::in_class(index, "police", text))?;
+            }
+            if let Some(share) = class.share {
+                (engine.has_share, engine.share.pace) = (true, sizing.share(share));
             }
             settings.expire[index] = class.expire.map_or(Nanos::ZERO, |limit| limit.0);
         }
@@ -147,6 +154,19 @@ impl Schedule {
         };
         human::table(&["class", "threshold", "bound"], self.names.iter().enumerate().map(row))
     }
+}
+
+/// The hosts on our side of the link, unless stated. Only fair queues tell hosts apart.
+fn host_side(policy: &Policy, direction: Direction) -> HostSide {
+    match policy.hosts {
+        _ if policy.flow_mode() != FlowMode::Fair => HostSide::Off,
+        Some(side) => side.into(),
+        None => inner_side(direction),
+    }
+}
+
+fn inner_side(direction: Direction) -> HostSide {
+    if direction == Direction::EGRESS { HostSide::Source } else { HostSide::Destination }
 }
 
 /// An Ethernet device's own speed is that of its wire, so the wire's framing counts against it.

@@ -5,42 +5,46 @@ use crate::config::{
 };
 use scheduler_common::Nanos;
 
-/// Name, delay in milliseconds and code points, highest class first.
-type Row = (&'static str, u64, &'static [u8]);
+/// Name, delay in milliseconds, share of the link in percent and code points, highest class first.
+type Row = (&'static str, u64, u8, &'static [u8]);
 
 const DEFAULT: &str = "besteffort";
 
-/// No code point counts. Light flows rise above the default class, and heavy ones sink below it.
-const BESTEFFORT: &[Row] = &[("light", 5, &[]), (DEFAULT, 100, &[]), ("heavy", 500, &[])];
+/// No code point counts. The outer two buffers serve `wfq` and `las`, and the last takes overflows.
+const BESTEFFORT: &[Row] =
+    &[("light", 5, 25, &[]), (DEFAULT, 100, 100, &[]), ("heavy", 500, 100, &[])];
 
-const DIFFSERV3: &[Row] =
-    &[("voice", 5, &[4, 44, 46, 48, 56]), (DEFAULT, 100, &[]), ("bulk", 500, &[1, 8])];
+const DIFFSERV3: &[Row] = &[
+    ("voice", 5, 25, &[4, 44, 46, 48, 56]),
+    (DEFAULT, 100, 100, &[]),
+    ("bulk", 500, 100, &[1, 8]),
+];
 
 const DIFFSERV4: &[Row] = &[
-    ("voice", 5, &[32, 40, 44, 46, 48, 56]),
-    ("video", 20, &[4, 16, 18, 20, 22, 24, 26, 28, 30, 34, 36, 38]),
-    (DEFAULT, 100, &[]),
-    ("bulk", 500, &[1, 8]),
+    ("voice", 5, 25, &[32, 40, 44, 46, 48, 56]),
+    ("video", 20, 50, &[4, 16, 18, 20, 22, 24, 26, 28, 30, 34, 36, 38]),
+    (DEFAULT, 100, 100, &[]),
+    ("bulk", 500, 100, &[1, 8]),
 ];
 
 /// The delays about treble from class to class, as the bounds of doubling thresholds do.
 const DIFFSERV8: &[Row] = &[
-    ("control", 1, &[48, 56]),
-    ("voice", 5, &[32, 40, 44, 46]),
-    ("interactive", 15, &[16]),
-    ("transactions", 40, &[4, 18, 20, 22]),
-    ("video", 100, &[24, 26, 28, 30, 34, 36, 38]),
-    (DEFAULT, 250, &[]),
-    ("bulk", 600, &[2, 8, 10, 12, 14]),
-    ("background", 1500, &[1]),
+    ("control", 1, 25, &[48, 56]),
+    ("voice", 5, 25, &[32, 40, 44, 46]),
+    ("interactive", 15, 25, &[16]),
+    ("transactions", 40, 25, &[4, 18, 20, 22]),
+    ("video", 100, 50, &[24, 26, 28, 30, 34, 36, 38]),
+    (DEFAULT, 250, 100, &[]),
+    ("bulk", 600, 100, &[2, 8, 10, 12, 14]),
+    ("background", 1500, 100, &[1]),
 ];
 
 /// The label edge router of Chen's paper.
 const LER: &[Row] = &[
-    ("gold", 5, &[46]),
-    ("silver", 20, &[10, 12, 14]),
-    ("bronze", 100, &[18, 20, 22]),
-    (DEFAULT, 500, &[]),
+    ("gold", 5, 25, &[46]),
+    ("silver", 20, 25, &[10, 12, 14]),
+    ("bronze", 100, 50, &[18, 20, 22]),
+    (DEFAULT, 500, 100, &[]),
 ];
 
 /// The share of the link that gold and silver may each use.
@@ -92,16 +96,22 @@ pub fn classes_for(count: usize) -> Vec<ClassSpec> {
     classes
 }
 
+/// Only fair queues have shares. Without them a flood that is demoted would fill every buffer below
+/// and cost the others their packets, so the classes above the default one drop instead.
+pub fn drop_overflows(classes: &mut [ClassSpec]) {
+    for class in classes.iter_mut().take_while(|class| class.name != DEFAULT) {
+        class.overflow = Some(ExcessName::Drop);
+    }
+}
+
 fn from_rows(rows: &[Row]) -> Vec<ClassSpec> {
-    let default = rows.iter().position(|row| row.0 == DEFAULT);
-    let class = |(index, &(name, millis, dscp)): (usize, &Row)| ClassSpec {
+    let class = |&(name, millis, share, dscp): &Row| ClassSpec {
         name: name.into(),
         delay: Some(Delay(Nanos::from_millis(millis))),
+        share: Some(PolicerRate::Percent(share.into())),
         dscp: Some(List(dscp.iter().copied().map(Dscp).collect())),
-        default: (Some(index) == default).then_some(Switch::On),
-        // A flood that is demoted would fill every buffer below and cost the others their packets.
-        overflow: (Some(index) < default).then_some(ExcessName::Drop),
+        default: (name == DEFAULT).then_some(Switch::On),
         ..ClassSpec::default()
     };
-    rows.iter().enumerate().map(class).collect()
+    rows.iter().map(class).collect()
 }

@@ -1,8 +1,9 @@
 //! Fits the classes to a link: their thresholds and their policers.
 
 use super::thresholds::{self, Floor, Target, Unmet};
-use crate::config::{ClassSpec, Mistake, PolicerSpec, Policy};
+use crate::config::{ClassSpec, Mistake, PolicerRate, PolicerSpec, Policy};
 use crate::human;
+use bytemuck::Zeroable;
 use scheduler_common::settings::Policing;
 use scheduler_common::{Bytes, MAX_THRESHOLD, Nanos, Pace, Rate, bound};
 
@@ -104,6 +105,12 @@ impl Sizing {
                 Mistake::in_class(class, "delay", message)
             }
         }
+    }
+
+    /// A share of the whole link needs no meter, and has a pace of zero.
+    pub fn share(&self, share: PolicerRate) -> Pace {
+        let link = self.rate.unwrap_or(ASSUMED_RATE);
+        Some(share.on(link)).filter(|&rate| rate < link).map_or(Pace::zeroed(), Pace::of)
     }
 
     pub fn policing(&self, spec: &PolicerSpec) -> Result<Policing, String> {

@@ -22,14 +22,14 @@ impl Engine {
     pub fn new(settings: &Settings, seed: u64) -> Self {
         let mut scheduler: Box<Scheduler> = bytemuck::zeroed_box();
         scheduler.clear();
-        scheduler.configure(settings, Nanos::ZERO);
-        Self { scheduler, dice: Dice(SmallRng::seed_from_u64(!seed)) }
+        let mut dice = Dice(SmallRng::seed_from_u64(!seed));
+        scheduler.configure(settings, Nanos::ZERO, &mut dice);
+        Self { scheduler, dice }
     }
 
-    /// The packet that leaves at `now`, once any that have expired are dropped.
+    /// The packet that is sent at `now`, after any that are dropped then.
     #[inline(always)]
     pub fn send(&mut self, now: Nanos) -> Option<SlotId> {
-        while self.scheduler.expires() && self.scheduler.take_expired(now).is_some() {}
         match self.scheduler.depart(now, &mut self.dice) {
             Departure::Send(id) => Some(id),
             Departure::Wait(_) | Departure::Empty => None,

@@ -3,6 +3,7 @@
 mod columns;
 mod recent;
 mod screen;
+mod users;
 
 use crate::attachment::Status;
 use anyhow::{Context, Result};
@@ -31,7 +32,7 @@ pub fn run(interval: Duration, mut read: impl FnMut() -> Result<Vec<Status>>) ->
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, ended.clone())?;
     }
-    let mut take = || read().map(|statuses| Reading { at: Instant::now(), statuses });
+    let mut take = || read().map(Reading::new);
     let mut last = take()?;
     let mut screen = Screen::new(last.since(&last), interval);
     let mut terminal = Terminal(ratatui::try_init().context("cannot take over the terminal")?);
@@ -52,6 +53,7 @@ pub fn run(interval: Duration, mut read: impl FnMut() -> Result<Vec<Status>>) ->
                 KeyCode::Char('q') | KeyCode::Esc => break,
                 KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => break,
                 KeyCode::Char('p' | ' ') => screen.paused = !screen.paused,
+                KeyCode::Char('h') => screen.shows_hosts = !screen.shows_hosts,
                 KeyCode::Up | KeyCode::Char('k') => screen.scroll_lines(-1),
                 KeyCode::Down | KeyCode::Char('j') => screen.scroll_lines(1),
                 KeyCode::PageUp => screen.scroll_pages(-1),

@@ -1,6 +1,6 @@
 //! What happened between two readings.
 
-use crate::attachment::Status;
+use crate::attachment::{Census, Status};
 use bytemuck::Zeroable;
 use scheduler_common::counters::ClassCounters;
 use scheduler_common::{Nanos, Rate};
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 pub struct Reading {
     pub at: Instant,
-    pub statuses: Vec<Status>,
+    statuses: Vec<(Status, Option<Census>)>,
 }
 
 /// An attachment as it is, with the activity of each of its classes.
@@ -28,17 +28,25 @@ pub struct Activity {
 }
 
 impl Reading {
+    pub fn new(statuses: Vec<Status>) -> Self {
+        let at = Instant::now();
+        let censuses: Vec<_> = statuses.iter().map(Census::take).collect();
+        Self { at, statuses: statuses.into_iter().zip(censuses).collect() }
+    }
+
     pub fn since(&self, earlier: &Self) -> Vec<Recent> {
-        let recent = |status: &Status| {
-            let same =
-                |it: &&Status| it.device == status.device && it.direction == status.direction;
-            let before = earlier.statuses.iter().find(same).map_or(&[][..], |it| &it.classes);
+        let recent = |(status, census): &(Status, Option<Census>)| {
+            let same = |it: &Status| it.device == status.device && it.direction == status.direction;
+            let same = earlier.statuses.iter().find(|(it, _)| same(it));
+            let usage =
+                same.and_then(|(_, before)| census.as_ref()?.since(before.as_ref()?, status));
+            let before = same.map_or(&[][..], |(it, _)| &it.classes);
             let activity = status.classes.iter().map(|class| {
                 // What a class did before we first saw it may be of any age.
                 let before = before.iter().find(|it| it.name == class.name).unwrap_or(class);
                 Activity::between(&before.counters, &class.counters, self.at - earlier.at)
             });
-            Recent { activity: activity.collect(), status: status.clone() }
+            Recent { activity: activity.collect(), status: Status { usage, ..status.clone() } }
         };
         self.statuses.iter().map(recent).collect()
     }

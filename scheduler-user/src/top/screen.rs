@@ -2,6 +2,7 @@
 
 use super::columns::Columns;
 use super::recent::Recent;
+use super::users;
 use crate::attachment::Status;
 use crate::human;
 use ratatui::Frame;
@@ -12,11 +13,12 @@ use ratatui::widgets::Paragraph;
 use scheduler_common::Rate;
 use std::time::Duration;
 
-const KEYS: [(&str, &str); 3] = [("q", "quit"), ("p", "pause"), ("↑↓", "scroll")];
+const KEYS: [(&str, &str); 4] = [("q", "quit"), ("p", "pause"), ("h", "hosts"), ("↑↓", "scroll")];
 
 pub struct Screen {
     pub attachments: Vec<Recent>,
     pub paused: bool,
+    pub shows_hosts: bool,
     interval: Duration,
     first_line: usize,
     /// The lines that were last in view.
@@ -25,7 +27,7 @@ pub struct Screen {
 
 impl Screen {
     pub fn new(attachments: Vec<Recent>, interval: Duration) -> Self {
-        Self { attachments, paused: false, interval, first_line: 0, page: 0 }
+        Self { attachments, paused: false, shows_hosts: true, interval, first_line: 0, page: 0 }
     }
 
     pub fn scroll_lines(&mut self, lines: isize) {
@@ -59,6 +61,7 @@ impl Screen {
             lines.extend(status.state.problem().map(|problem| Line::from(problem).red()));
             let classes = status.classes.iter().zip(activity);
             lines.extend(classes.map(|(class, activity)| columns.row(class, activity)));
+            lines.extend(status.usage.iter().filter(|_| self.shows_hosts).flat_map(users::lines));
         }
         if lines.is_empty() {
             lines.push("Nothing is attached; `fsb attach IFACE` starts scheduling.".into());
@@ -68,8 +71,8 @@ impl Screen {
 
     fn hints(&self, more: bool) -> Line<'static> {
         let keys = KEYS.map(|(key, what)| [key.bold().cyan(), format!(" {what}  ").into()]);
-        let mut line: Line = keys.into_iter().flatten().collect();
-        line.extend(more.then(|| "more below  ".bold()));
+        let more = more.then(|| "more below  ".bold());
+        let mut line: Line = more.into_iter().chain(keys.into_iter().flatten()).collect();
         line.push_span(if self.paused {
             "paused".bold().yellow()
         } else {

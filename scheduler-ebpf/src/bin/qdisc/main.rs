@@ -9,7 +9,7 @@ mod packet;
 
 use aya_log_ebpf::{debug, info, warn};
 use core::hint::cold_path;
-use scheduler_common::layout::{Header, Shared, wake_time};
+use scheduler_common::layout::{Header, InnerHosts, OwedMarks, Shared, wake_time};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
 use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
 use scheduler_ebpf::slots;
@@ -33,7 +33,38 @@ fn header() -> &'static Header {
     unsafe { &(*shared_pointer()).header }
 }
 
-struct Kernel;
+#[inline(always)]
+fn marks() -> &'static OwedMarks {
+    // SAFETY: the map outlives the program, and these are all atomic.
+    unsafe { &(*shared_pointer()).marks }
+}
+
+#[inline(always)]
+fn inner_hosts() -> &'static InnerHosts {
+    // SAFETY: as for the marks.
+    unsafe { &(*shared_pointer()).inner_hosts }
+}
+
+/// For the hooks, which run outside the qdisc's lock.
+#[inline(always)]
+fn looks_behind_nat() -> bool {
+    // SAFETY: the map outlives the program. The setting is one byte, which is always valid.
+    unsafe { (*shared_pointer()).scheduler.settings().looks_behind_nat }
+}
+
+/// What the engine borrows from the kernel.
+struct Kernel {
+    qdisc: Qdisc,
+    /// Whether the flow of the packet that is leaving is owed a congestion mark.
+    marking: bool,
+}
+
+impl Kernel {
+    #[inline(always)]
+    fn new(qdisc: Qdisc) -> Self {
+        Self { qdisc, marking: false }
+    }
+}
 
 impl Host for Kernel {
     #[inline(always)]
@@ -49,8 +80,19 @@ impl Host for Kernel {
     }
 
     #[inline(always)]
-    fn repeat(&mut self, limit: u32, step: impl FnMut() -> bool) {
-        kernel::repeat(limit, step);
+    fn mark(&mut self) -> bool {
+        self.marking = true;
+        true
+    }
+
+    #[inline(always)]
+    fn free(&mut self, slot: SlotId) {
+        free(self.qdisc, slot);
+    }
+
+    #[inline(always)]
+    fn repeat(&mut self, limit: u32, mut step: impl FnMut(&mut Self) -> bool) {
+        kernel::repeat(limit, || step(self));
     }
 }
 
@@ -65,17 +107,17 @@ fn log_late(delay: Nanos) {
 }
 
 #[inline(never)]
-fn take_up_change(shared: &mut Shared, now: Nanos) {
-    shared.take_up_change(now, kernel::compare_exchange);
+fn take_up_change(shared: &mut Shared, qdisc: Qdisc, now: Nanos) {
+    shared.take_up_change(now, &mut Kernel::new(qdisc), kernel::compare_exchange);
     shared.header.logged_late.set(0);
     debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
 }
 
 #[inline(always)]
-fn follow_changes(shared: &mut Shared, now: Nanos) {
+fn follow_changes(shared: &mut Shared, qdisc: impl FnOnce() -> Qdisc, now: Nanos) {
     if shared.header.exchange().is_pending() {
         cold_path();
-        take_up_change(shared, now);
+        take_up_change(shared, qdisc(), now);
     }
 }
 
@@ -95,13 +137,13 @@ fn free(qdisc: Qdisc, slot: SlotId) {
 extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
     let now = kernel::now();
     let shared = shared();
-    follow_changes(shared, now);
+    follow_changes(shared, || arguments.enqueue_qdisc(), now);
     // Under an ifb device, this is the far end of the detour.
     if shared.header.identity.is_ingress() {
         shared.header.detour.unanswered_since.set(0);
     }
     let skb = arguments.enqueued_skb();
-    let Shared { header, classifier, scheduler, banks } = shared;
+    let Shared { header, classifier, scheduler, banks, .. } = shared;
     let offer =
         packet::classify(&skb, header, classifier, scheduler.settings(), || header.rules_in(banks));
     let arrival = scheduler.arrive(offer, now);
@@ -130,22 +172,20 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
         return None;
     }
     let now = kernel::now();
-    follow_changes(shared, now);
+    follow_changes(shared, || arguments.qdisc(), now);
     if hooks::is_nested(&shared.header) && shared.scheduler.link_free_at() <= now {
         arguments.qdisc().wake_at(now);
         return None;
     }
-    let scheduler = &mut shared.scheduler;
-    if scheduler.expires() {
-        cold_path();
-        kernel::repeat(SLOTS as u32, || {
-            scheduler.take_expired(now).map(|slot| free(arguments.qdisc(), slot)).is_some()
-        });
-    }
-    match scheduler.depart(now, &mut Kernel) {
+    let mut kernel = Kernel::new(arguments.qdisc());
+    match shared.scheduler.depart(now, &mut kernel) {
         Departure::Send(slot) => {
             shared.pay_debt(now);
             let skb = slots::take(slot.index())?;
+            if kernel.marking {
+                cold_path();
+                marks().owe(skb.flow_hash(), now);
+            }
             arguments.qdisc().count_sent(&skb);
             Some(skb)
         }

@@ -6,11 +6,11 @@ use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use scheduler_common::classify::rules::RuleTables;
-use scheduler_common::classify::{Classifier, Frame, LinkLayer, Metadata};
+use scheduler_common::classify::{Classifier, Frame, LinkLayer, Metadata, Tuple};
 use scheduler_common::layout::Header;
 use scheduler_common::layout::linkage::Field;
 use scheduler_common::{Bytes, Offer, Settings};
-use scheduler_ebpf::{kernel::Skb, load};
+use scheduler_ebpf::{conntrack, kernel::Skb, load};
 
 /// Whether the verifier lets a qdisc read through `sk_buff.data`, as it does from Linux 6.17.
 #[unsafe(no_mangle)]
@@ -126,6 +126,15 @@ impl Metadata for Packet<'_> {
     fn vlan_tag(&self) -> Option<u16> {
         (load!(self.skb.pointer(), VlanProto: u16) != 0)
             .then(|| load!(self.skb.pointer(), VlanTci: u16) as u16)
+    }
+
+    #[inline(always)]
+    fn look_behind_nat(&self, tuple: &Tuple, host: &mut [u32; 4]) {
+        if crate::header().identity.is_ingress() {
+            crate::inner_hosts().receive(self.skb.left_by_hook(), tuple.ipv6, host);
+        } else if let Some(sender) = conntrack::sender(self.skb) {
+            *host = sender;
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Where layout 1 keeps its settings and counters.
 
 use crate::attachment::reading::{ClassOutline, Outline};
-use crate::config::{BufferRuleName, DisciplineName, FlowMode};
+use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::kernel::shared_map::load;
 use anyhow::{Context, Result};
 use bytemuck::{Pod, Zeroable};
@@ -128,7 +128,9 @@ impl StoredSettings {
         Some(Outline {
             discipline: *DISCIPLINES.get(usize::from(self.discipline))?,
             buffers: *BUFFER_RULES.get(usize::from(self.buffer_rule))?,
-            flows: if self.fair_flows == 0 { FlowMode::Off } else { FlowMode::Fair },
+            flows: if self.fair_flows == 0 { FlowModeName::Off } else { FlowModeName::Fair },
+            hosts: HostSideName::Off,
+            ecn: false,
             classes: in_use.iter().zip(self.bounds).map(class).collect(),
         })
     }

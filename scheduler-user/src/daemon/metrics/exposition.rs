@@ -19,13 +19,14 @@ const BUCKETS_PER_DOUBLING: usize = 4;
 /// A name, which for a counter lacks its `_total`, the help, and where the value comes from.
 type Metric<Source, Value> = (&'static str, &'static str, fn(&Source) -> Value);
 
-const CLASS_COUNTERS: [Metric<ClassStatus, u64>; 6] = [
-    ("fsb_overflows", "Arrivals that found the class's buffer full.", |it| it.overflows),
+const CLASS_COUNTERS: [Metric<ClassStatus, u64>; 7] = [
+    ("fsb_overflows", "Arrivals for which the class had no room.", |it| it.overflows),
     ("fsb_push_outs", "Packets pushed out of the class's buffer.", |it| it.push_outs),
     ("fsb_promotions", "Packets that moved up out of the class's buffer.", |it| it.promotions),
     ("fsb_sent_packets", "Packets sent.", |it| it.sent_packets),
     ("fsb_sent_bytes", "Bytes sent.", |it| it.sent_bytes),
     ("fsb_late_packets", "Packets that left later than their bound.", |it| it.late_packets),
+    ("fsb_marked_packets", "Packets given an ECN mark in place of a drop.", |it| it.marked_packets),
 ];
 
 const CLASS_GAUGES: [Metric<ClassStatus, Option<f64>>; 3] = [

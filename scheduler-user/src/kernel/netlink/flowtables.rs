@@ -23,7 +23,7 @@ pub struct Flowtable {
 /// None where the kernel has no nftables, or will not say.
 pub fn flowtables() -> Vec<Flowtable> {
     // Asking loads nftables. Flowtables need conntrack, whose settings show that it is there.
-    if !Path::new("/proc/sys/net/netfilter/nf_conntrack_count").exists() {
+    if !Path::new(super::conntrack::COUNT).exists() {
         return Vec::new();
     }
     let answer = Netlink::open_for(NETLINK_NETFILTER)

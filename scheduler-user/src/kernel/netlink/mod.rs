@@ -3,11 +3,13 @@
 //! Answers are read attribute by attribute, and only for what we need: another tool's device or
 //! qdisc must not stop us because a library cannot parse all of it.
 
+mod conntrack;
 mod events;
 mod flowtables;
 mod links;
 mod tc;
 
+pub use conntrack::Conntrack;
 pub use events::Events;
 pub use flowtables::flowtables;
 pub use links::{Link, LinkType, MAX_NAME_BYTES, Remote};

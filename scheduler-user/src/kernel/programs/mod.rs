@@ -1,5 +1,6 @@
 //! Loads the compiled kernel programs, which `cargo xtask build-ebpf` keeps in `bpf/`.
 
+mod conntrack;
 mod object;
 mod qdisc;
 mod relay;

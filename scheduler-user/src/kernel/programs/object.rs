@@ -60,7 +60,13 @@ impl BoundObject {
         let mut code = self.object.functions[&program.function_key()].instructions.clone();
         code.iter_mut().for_each(|instruction| self.abilities.bind(instruction));
         code.iter_mut().try_for_each(bind)?;
-        Ok(Program::new(bpf::load_program(name, role, &code, &program.license)?)?)
+        Ok(Program::new(bpf::load_program(
+            name,
+            role,
+            &code,
+            &program.license,
+            self.abilities.module(),
+        )?)?)
     }
 }
 

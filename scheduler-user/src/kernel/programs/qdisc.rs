@@ -42,7 +42,10 @@ impl QdiscObject {
         let direct_reads = u32::from(direct_reads).to_ne_bytes();
         object.patch_map_data(HashMap::from([("DIRECT_READS", (&direct_reads[..], true))]))?;
         let btf = bpf::load_btf(&packet_slot_btf())?;
-        let abilities = Abilities::find(Some(types))?;
+        let mut abilities = Abilities::find(Some(types))?;
+        if shared.header().identity.is_ingress() {
+            abilities.add_connection_lookup(types);
+        }
         let object =
             BoundObject::new(object, shared, abilities, |name, map| create_map(name, map, &btf))?;
         Ok(Self { object, btf })
@@ -108,7 +111,14 @@ fn bind(instruction: &mut bpf_insn, types: &mut KernelTypes) -> Result<()> {
         && let Some(path) =
             named(Field::NAMES, i64::from(instruction.off) - i64::from(Field::FIRST))
     {
-        instruction.off = types.member(path)?.offset.try_into()?;
+        let (member, beyond) = path.split_once('+').unwrap_or((path, "0"));
+        match types.member(member) {
+            Ok(member) => {
+                instruction.off = (member.offset + beyond.parse::<usize>()?).try_into()?
+            }
+            Err(_) if path == Field::NAMES[Field::Connection as usize] => {}
+            Err(error) => return Err(error),
+        }
     }
     Ok(())
 }

@@ -1,11 +1,13 @@
 //! Finds out what the tc hooks can see on this kernel.
 
+use super::conntrack::ConnectionLookup;
 use crate::kernel::bpf::{self, Role};
 use crate::kernel::{KernelTypes, failed_with};
 use anyhow::Result;
 use aya_obj::generated::{BPF_PSEUDO_BTF_ID, bpf_insn};
 use bytemuck::Zeroable;
 use scheduler_common::layout::linkage::{Place, Sight};
+use std::os::fd::{AsFd, BorrowedFd};
 
 pub const CALL: u8 = 0x85;
 const EXIT: u8 = 0x95;
@@ -24,14 +26,18 @@ pub struct Abilities {
     pub sight: Sight,
     /// The id of [`Sight::PER_CPU_VARIABLE`] in the kernel's BTF, if programs may take its address.
     variable: Option<i32>,
+    connection_lookup: Option<ConnectionLookup>,
 }
 
 impl Abilities {
     pub fn find(types: Option<&mut KernelTypes>) -> Result<Self> {
         let get_state = [set(2, 0), set(4, XFRM_STATE_BYTES), set(5, 0), call(GET_XFRM_STATE)];
         let ipsec = accepts(&[&point_at_stack(3)[..], &get_state].concat())?;
-        let mut found =
-            Self { sight: Sight { ipsec: ipsec.into(), ..Sight::zeroed() }, variable: None };
+        let mut found = Self {
+            sight: Sight { ipsec: ipsec.into(), ..Sight::zeroed() },
+            variable: None,
+            connection_lookup: None,
+        };
         let Some(types) = types else { return Ok(found) };
         if !reads_structs(types)? {
             return Ok(found);
@@ -39,6 +45,10 @@ impl Abilities {
         found.sight.structs = 1;
         for (place, path) in found.sight.places.iter_mut().zip(Place::NAMES) {
             *place = types.member(path).map_or(0, |member| member.bit_offset() as u32 + 1);
+        }
+        if found.sight.places[Place::Tuples as usize] != 0 {
+            found.sight.connection_tuple_bytes =
+                types.structure("nf_conntrack_tuple_hash")?.1.size() as u32;
         }
         found.variable = types.variable(Sight::PER_CPU_VARIABLE).ok().map(u32::cast_signed);
         let mut address = instruction(LOAD_WIDE, 1, 0, Sight::PER_CPU_PLACEHOLDER);
@@ -50,8 +60,22 @@ impl Abilities {
         Ok(found)
     }
 
-    /// Replaces the placeholder for the per-CPU variable, if `instruction` has it.
+    /// Lets the hooks look up connections too, if this kernel can.
+    pub fn add_connection_lookup(&mut self, types: &mut KernelTypes) {
+        if self.sight.connection_tuple_bytes != 0 {
+            self.connection_lookup = ConnectionLookup::find(types);
+        }
+        self.sight.connection_lookup = self.connection_lookup.is_some().into();
+    }
+
+    /// The BTF of the module whose functions the hooks may call.
+    pub fn module(&self) -> Option<BorrowedFd<'_>> {
+        self.connection_lookup.as_ref()?.module.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Replaces the placeholder in `instruction`, if it is for something that not all kernels have.
     pub fn bind(&self, instruction: &mut bpf_insn) {
+        ConnectionLookup::bind(self.connection_lookup.as_ref(), instruction);
         if let Some(variable) = self.variable
             && (instruction.code, instruction.imm) == (LOAD_WIDE, Sight::PER_CPU_PLACEHOLDER)
         {
@@ -80,7 +104,7 @@ fn reads_structs(types: &mut KernelTypes) -> Result<bool> {
 /// Whether the kernel loads a tc program that starts with `code`.
 fn accepts(code: &[bpf_insn]) -> Result<bool> {
     let code = [code, &[set(0, 0), instruction(EXIT, 0, 0, 0)]].concat();
-    match bpf::load_program("fsb_trial", Role::Classifier, &code, c"Dual MIT/GPL") {
+    match bpf::load_program("fsb_trial", Role::Classifier, &code, c"Dual MIT/GPL", None) {
         Ok(_) => Ok(true),
         Err(error) if failed_with(&error, &[libc::EINVAL, libc::ENOENT, libc::EACCES]) => Ok(false),
         Err(error) => Err(error),

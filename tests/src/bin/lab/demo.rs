@@ -44,7 +44,5 @@ pub fn run() {
     }
     let header: Vec<_> = ["class"].into_iter().chain(SCHEDULERS.map(|(name, _)| name)).collect();
     report::table("One-way delay (99th percentile) and loss", &header, rows);
-    println!(
-        "`fsb status` after the last run, in which the flood sank to bulk and the light flows rose:\n\n{status}"
-    );
+    println!("`fsb status` after the last run, in which the flood overflowed voice:\n\n{status}");
 }

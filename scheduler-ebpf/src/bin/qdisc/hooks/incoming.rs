@@ -119,6 +119,7 @@ fn fsb_junction(context: TcContext) -> i32 {
         }
         _ => return DROP,
     }
+    super::nat::note_inner_host(&mut packet);
     to_queue(&mut packet)
 }
 

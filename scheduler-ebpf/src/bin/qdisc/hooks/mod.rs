@@ -5,7 +5,10 @@
 //! the ifb device within the same call, so no later packet can pass them. Incoming pieces queue
 //! there, and outgoing ones go back to their interface.
 
+mod bytes;
 mod incoming;
+mod marking;
+mod nat;
 mod outgoing;
 mod survey;
 
@@ -17,7 +20,8 @@ use scheduler_ebpf::detour::{Hooked, NEXT};
 /// comes here once, after splitting, with its headers as the qdisc will see them. Of the control
 /// block only `cb[4]` is free, and it reaches the qdisc.
 #[inline(always)]
-fn to_queue(_packet: &mut Hooked) -> i32 {
+fn to_queue(packet: &mut Hooked) -> i32 {
+    marking::pay_owed_mark(packet);
     NEXT
 }
 

@@ -115,7 +115,7 @@ fn with_backlog(subject: &Subject, backlog: u32) -> f64 {
         || host.json("tc -json -stats qdisc show dev d0 root")[0]["qlen"].as_u64().unwrap() as u32;
     (0..backlog).for_each(send);
     subject.qdisc.release(&host);
-    // The flow stage drops a few while it is closed.
+    // Some qdiscs send or drop a few while they fill.
     (standing()..backlog).for_each(send);
     std::thread::sleep(millis(200));
     let (start, before) = (Instant::now(), sent(&host));
@@ -159,7 +159,9 @@ fn many_rules() -> String {
 
 fn subjects() -> Vec<Subject> {
     let tc = |qdisc: &str| Qdisc::Tc(format!("qdisc add dev d0 root {qdisc}"));
-    let cake = tc(&format!("cake bandwidth {RATE} diffserv4 interplanetary memlimit 100m"));
+    let cake = tc(&format!(
+        "cake bandwidth {RATE} diffserv4 nat dual-srchost interplanetary memlimit 100m"
+    ));
     let off = "flows: off, thresholds: [65200, 65300, 65400, 65500]";
     let fsb = |policy: &str| Qdisc::Fsb(policy.into());
     let subject = |name, qdisc, flows| Subject { name, qdisc, flows, dscps: &[DF] };
@@ -181,7 +183,11 @@ fn subjects() -> Vec<Subject> {
             ..subject("fsb, flows off, backlog in 4 classes", fsb(off), 64)
         },
         subject("fsb, flows off, 256 rules", fsb(&format!("{off}, {}", many_rules())), 64),
-        subject("fsb, flows fair", fsb("thresholds: [7, 16, 65400, 65500]"), 64),
+        subject(
+            "fsb, flows fair",
+            fsb("thresholds: [7, 16, 65400, 65500], rtt: interplanetary"),
+            64,
+        ),
     ]
 }
 
@@ -228,7 +234,7 @@ pub fn run() {
         );
     };
     within("fsb, flows off", cake, 0.5, "CAKE's");
-    within("fsb, flows fair", cake, 0.75, "CAKE's");
+    within("fsb, flows fair", cake, 0.7, "CAKE's");
     within("fsb, flows off, 256 rules", costs[find("fsb, flows off")], 1.5, "the cost without");
     for name in ["fsb, flows off, backlog in 4 classes", "fsb, flows fair"] {
         let [few, many] =

@@ -4,6 +4,7 @@ use crate::report;
 use lab::frames::{self, AF41, CS1, DF, EF};
 use nix::time::ClockId;
 use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
+use scheduler_common::settings::{FlowMode, HostSide};
 use scheduler_common::{Bytes, Class, Departure, Host, Nanos, Rate, Scheduler, Settings};
 use std::hint::black_box;
 use std::time::Duration;
@@ -21,17 +22,18 @@ impl Host for NoChance {
 }
 
 /// To classify, queue and send a packet, with 64 flows over four classes.
-fn nanos_a_packet(fair_flows: bool, backlog: u32) -> f64 {
+fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
     let mut settings = Settings::new(&[65_200, 65_300, 65_400, 65_500], 1);
     DSCPS
         .iter()
         .enumerate()
         .for_each(|(class, &dscp)| settings.by_dscp[usize::from(dscp)] = Class::new(class));
-    (settings.fair_flows, settings.default_class) = (fair_flows, Class::new(2));
+    (settings.flows, settings.default_class) = (flows, Class::new(2));
+    (settings.hosts, settings.ecn) = (HostSide::Source, true);
     settings.shape(Rate::MAX);
     let mut scheduler: Box<Scheduler> = bytemuck::zeroed_box();
     scheduler.clear();
-    scheduler.configure(&settings, Nanos::ZERO);
+    scheduler.configure(&settings, Nanos::ZERO, &mut NoChance);
 
     let frame = |flow: u16| {
         frames::ethernet(
@@ -57,16 +59,16 @@ fn nanos_a_packet(fair_flows: bool, backlog: u32) -> f64 {
 }
 
 pub fn run() {
-    let row = |(name, fair): (&str, bool)| {
+    let row = |(name, flows): (&str, FlowMode)| {
         [name.into()]
             .into_iter()
-            .chain(BACKLOGS.map(|backlog| format!("{:.1}", nanos_a_packet(fair, backlog))))
+            .chain(BACKLOGS.map(|backlog| format!("{:.1}", nanos_a_packet(flows, backlog))))
             .collect()
     };
     let header = ["flows", "empty queue", "1,000 queued", "60,000 queued"];
     report::table(
         "The engine's nanoseconds a packet",
         &header,
-        [("off", false), ("fair", true)].map(row),
+        [("off", FlowMode::Off), ("fair", FlowMode::Fair), ("wfq", FlowMode::Wfq)].map(row),
     );
 }

@@ -42,9 +42,11 @@ fn random_change(random: &mut SmallRng) -> String {
     match kind {
         0 => format!("--rate {} --m {m}", one(&["2mbit", "20mbit", "200mbit", "10gbit"])),
         1 => format!(
-            "--preset {} --flows {}",
+            "--preset {} --flows {} --hosts {} --ecn {}",
             one(&["besteffort", "diffserv3", "diffserv4", "diffserv8", "ler"]),
-            one(&["fair", "fair", "off"])
+            one(&["fair", "fair", "wfq", "las", "off"]),
+            one(&["source", "destination", "off"]),
+            one(&["on", "on", "off"])
         ),
         2 => format!("--preset diffserv4 --thresholds {}", one(&["1,2,3,4", "5,50,500,1000"])),
         _ => match one(&[

@@ -2,29 +2,12 @@
 //! intervals shrink with the square root of the drops until it goes.
 
 use crate::Nanos;
+use crate::fair::codel::Timing;
 use crate::units::surplus;
-use crate::verifier::opaque;
 use bytemuck::Zeroable;
 
-/// The standing delay that a flow may keep.
-pub(super) const TARGET: Nanos = Nanos::from_millis(5);
-/// About the longest usual round trip, the time that a sender needs to react.
-const INTERVAL: Nanos = Nanos::from_millis(100);
-/// After a pause this long, a flow's earlier drops say nothing of it.
-const MEMORY: Nanos = Nanos::from_millis(1000);
-
-const MAX_DROPS: usize = 255;
-
-/// INTERVAL / √(drops + 1), in nanoseconds.
-const SPACING: [u32; MAX_DROPS + 1] = {
-    let mut table = [0; MAX_DROPS + 1];
-    let mut drops = 0;
-    while drops <= MAX_DROPS {
-        table[drops] = (INTERVAL.0 * INTERVAL.0 / (drops as u64 + 1)).isqrt() as u32;
-        drops += 1;
-    }
-    table
-};
+/// After a pause of this many intervals, a flow's earlier drops say nothing of it.
+const INTERVALS_TO_FORGET: u64 = 10;
 
 /// A time, above a bit that says whether the flow is over the target and a byte that counts its
 /// recent drops. At that time the next drop is due, or under the target the count falls by one.
@@ -33,7 +16,7 @@ const SPACING: [u32; MAX_DROPS + 1] = {
 pub(super) struct EarlyDrop(u64);
 
 impl EarlyDrop {
-    const COUNT: u64 = MAX_DROPS as u64;
+    const COUNT: u64 = u8::MAX as u64;
     const OVER: u64 = Self::COUNT + 1;
     const TIME: u64 = !(Self::OVER | Self::COUNT);
 
@@ -41,7 +24,7 @@ impl EarlyDrop {
     ///
     /// The count fades slowly, since a flow that comes straight back needs the same pressure again.
     #[inline(always)]
-    pub fn should_drop(&mut self, over_target: bool, now: Nanos) -> bool {
+    pub fn should_drop(&mut self, timing: &Timing, over_target: bool, now: Nanos) -> bool {
         let (mut due, mut drops) = (self.0 & Self::TIME, self.0 & Self::COUNT);
         let was_over = self.0 & Self::OVER != 0;
         if over_target == was_over && now.0 < due {
@@ -51,9 +34,13 @@ impl EarlyDrop {
         if dropping {
             drops = (drops + 1).min(Self::COUNT);
         } else if !was_over && now.0 >= due {
-            drops = if now.0 > due + MEMORY.0 { 0 } else { surplus(drops, 1) };
+            drops = if now.0 > due + timing.intervals(INTERVALS_TO_FORGET).0 {
+                0
+            } else {
+                surplus(drops, 1)
+            };
         }
-        due = now.0 + u64::from(SPACING[opaque(drops as usize) & MAX_DROPS]);
+        due = now.0 + timing.spacing((drops as u8).saturating_add(1)).0;
         self.0 = due & Self::TIME | if over_target { Self::OVER } else { 0 } | drops;
         dropping
     }

@@ -1,43 +1,31 @@
-//! The flow table: a fixed number of places, in sets of eight.
+//! The flow table: a fixed number of entries, in sets of eight.
 
 use super::early_drop::EarlyDrop;
 use super::shares::Weight;
 use crate::Nanos;
+use crate::buffers::PlaceId;
+use crate::packets::Tag;
 use crate::verifier::{nearby, opaque};
 use bytemuck::Zeroable;
 
 const WAYS: usize = 8;
-const PLACES: usize = 8192;
+const ENTRIES: usize = Tag::NUMBERS;
 
-/// A place in the table.
+/// An entry of the table.
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
 #[repr(transparent)]
 pub(super) struct FlowId(u16);
 
-/// What a queued packet remembers of its flow. Zero where the flow stage never saw it.
-#[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
-#[repr(transparent)]
-pub(crate) struct FlowTag(u16);
-
-impl FlowTag {
-    pub const NONE: Self = Self(0);
-    const TRACKED: u16 = 1 << 15;
-    const CHARGED: u16 = 1 << 14;
-
+impl FlowId {
     #[inline(always)]
-    pub(super) fn new(id: FlowId, charged: bool) -> Self {
-        Self(id.0 | Self::TRACKED | if charged { Self::CHARGED } else { 0 })
+    pub fn of(tag: Tag) -> Self {
+        Self(tag.number())
     }
 
+    /// A tag of this `kind` for one of the flow's packets.
     #[inline(always)]
-    pub(super) fn id(self) -> FlowId {
-        FlowId(self.0 % PLACES as u16)
-    }
-
-    /// Whether the packet was paid for from its flow's token bucket.
-    #[inline(always)]
-    pub(super) fn charged(self) -> bool {
-        self.0 & Self::CHARGED != 0
+    pub fn tag(self, kind: Tag) -> Tag {
+        kind.numbered(self.0)
     }
 }
 
@@ -49,8 +37,10 @@ pub(super) struct Flow {
     /// When a flow at the light rate would have sent as much as this one has.
     pub light_at: Nanos,
     pub early_drop: EarlyDrop,
-    /// The slot of its newest queued packet, or zero if that one was dropped.
-    pub newest: u16,
+    /// The bytes that it has been allowed to queue since it was last idle.
+    pub attained: u32,
+    /// The place of its newest queued packet, or none if that one was dropped.
+    pub newest: PlaceId,
     pub queued: u16,
     /// The next flow in the round of those in debt.
     pub next: FlowId,
@@ -61,28 +51,28 @@ pub(super) struct Flow {
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub(super) struct Table {
-    keys: [[u32; WAYS]; PLACES / WAYS],
-    flows: [Flow; PLACES],
+    keys: [[u32; WAYS]; ENTRIES / WAYS],
+    flows: [Flow; ENTRIES],
 }
 
 impl Table {
     #[inline(always)]
     pub fn flow(&mut self, id: FlowId) -> &mut Flow {
-        nearby(&mut self.flows[opaque(id.0.into()) % PLACES])
+        nearby(&mut self.flows[opaque(id.0.into()) % ENTRIES])
     }
 
-    /// The place of the flow with this hash, taking over an idle one if need be.
+    /// The entry of the flow with this hash, taking over an idle one if need be.
     ///
-    /// A flow with queued packets never loses its place, which is what keeps them in order. The
-    /// last place of each set is for `favoured` flows, so a storm of others cannot lock them out.
+    /// A flow with queued packets never loses its entry, which is what keeps them in order. The
+    /// last entry of each set is for `favoured` flows, so a storm of others cannot lock them out.
     #[inline(always)]
-    pub fn place(&mut self, hash: u64, favoured: bool, clock: u64, now: Nanos) -> Option<FlowId> {
-        let (set, key) = ((hash >> 54) as usize % (PLACES / WAYS), hash as u32);
+    pub fn find(&mut self, hash: u64, favoured: bool, clock: u64, now: Nanos) -> Option<FlowId> {
+        let (set, key) = ((hash >> 54) as usize % (ENTRIES / WAYS), hash as u32);
         let id = |way: usize| FlowId((set * WAYS + way) as u16);
         if let Some(way) = self.keys[set].iter().position(|&known| known == key) {
             return Some(id(way));
         }
-        // A place whose flow is forgotten is best; next best is one with nothing queued.
+        // An entry whose flow is forgotten is best; next best is one with nothing queued.
         let ways = if favoured { WAYS } else { WAYS - 1 };
         let way = (0..ways)
             .find(|&way| {
@@ -92,7 +82,7 @@ impl Table {
             .or_else(|| (0..ways).rev().find(|&way| self.flow(id(way)).queued == 0))?;
         self.keys[set][opaque(way) % WAYS] = key;
         let flow = self.flow(id(way));
-        // The debt goes, all but a token: a place that is in the round must still show it.
+        // The debt goes, all but a token: an entry that is in the round must still show it.
         flow.paid_at = flow.paid_at.min(clock + 1);
         flow.light_at = Nanos::ZERO;
         flow.early_drop = EarlyDrop::zeroed();

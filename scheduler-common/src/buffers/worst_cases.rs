@@ -1,10 +1,10 @@
 //! The true worst cases, by a search of every state that the real buffers can reach.
 
-use crate::rig::Dice;
-use scheduler_common::buffers::{Buffers, WhenFull};
-use scheduler_common::counters::Counters;
-use scheduler_common::settings::BufferRule::{self, Nested, Partial, Separate};
-use scheduler_common::{Class, Nanos, Settings, SlotId, bound};
+use super::{Buffers, PlaceId, WhenFull};
+use crate::counters::{Account, Counters};
+use crate::host::NoChance;
+use crate::settings::BufferRule::{self, Nested, Partial, Separate};
+use crate::{Class, Nanos, Settings, bound};
 use std::collections::{HashMap, HashSet};
 
 type State = Buffers<32>;
@@ -19,7 +19,8 @@ struct Search {
 }
 
 fn key(state: &State) -> Key {
-    [0, 1, 2, 3].map(|buffer| (state.level(Class::new(buffer)), state.credit(Class::new(buffer))))
+    [0, 1, 2, 3]
+        .map(|buffer| (state.queue.level(Class::new(buffer)), state.credits[Class::new(buffer)]))
 }
 
 impl Search {
@@ -28,37 +29,35 @@ impl Search {
     }
 
     /// Overflowing into a buffer is the same as arriving in it, so only the latter is tried.
-    fn arrive(&mut self, state: &State, class: usize) -> Option<(State, SlotId, Option<SlotId>)> {
-        let mut next = *state;
-        let arrival = next.admit(
-            &self.settings,
-            &mut self.counters,
-            Class::new(class),
-            WhenFull::Drop,
-            Nanos::ZERO,
-        );
-        Some((next, arrival.queued?, arrival.pushed_out))
+    fn arrive(&mut self, state: &State, class: usize) -> Option<(State, PlaceId, Option<PlaceId>)> {
+        let (mut next, settings, counters) = (*state, &self.settings, &mut *self.counters);
+        let buffer = next.find_room(settings, counters, Class::new(class), WhenFull::Drop)?;
+        let place = next.take_place(buffer, Account::new(class), Nanos::ZERO);
+        let victim = next.is_overfull(settings, buffer).then(|| next.queue.last(Class::BOTTOM));
+        victim.inspect(|&victim| next.queue.release(victim));
+        next.after_arrival(settings, counters, buffer);
+        Some((next, place, victim))
     }
 
-    fn serve(&mut self, state: &State) -> Option<(State, SlotId)> {
-        let mut next = *state;
-        let slot = next.serve(&self.settings, &mut self.counters, Nanos::ZERO, &mut Dice(0))?;
-        Some((next, slot))
+    fn serve(&mut self, state: &State) -> Option<(State, PlaceId)> {
+        let (mut next, first) = (*state, (state.queue.total() != 0).then(|| state.queue.first())?);
+        next.serve(&self.settings, &mut self.counters, first, Nanos::ZERO, &mut NoChance);
+        Some((next, first))
     }
 
-    fn place(&mut self, state: &State, packet: SlotId) -> usize {
-        let (next, slot) = self.serve(state).expect("the packet is queued");
-        if slot == packet { 0 } else { 1 + self.place(&next, packet) }
+    fn place(&mut self, state: &State, packet: PlaceId) -> usize {
+        let (next, served) = self.serve(state).expect("the packet is queued");
+        if served == packet { 0 } else { 1 + self.place(&next, packet) }
     }
 
     /// The most departures up to and including `packet`'s. A cycle would overflow the stack.
-    fn longest_wait(&mut self, state: &State, packet: SlotId) -> u64 {
+    fn longest_wait(&mut self, state: &State, packet: PlaceId) -> u64 {
         let here = (key(state), self.place(state, packet));
         if let Some(&wait) = self.waits.get(&here) {
             return wait;
         }
-        let (after, slot) = self.serve(state).expect("the packet is queued");
-        let mut wait = 1 + if slot == packet { 0 } else { self.longest_wait(&after, packet) };
+        let (after, served) = self.serve(state).expect("the packet is queued");
+        let mut wait = 1 + if served == packet { 0 } else { self.longest_wait(&after, packet) };
         for class in self.classes() {
             if let Some((next, ..)) =
                 self.arrive(state, class).filter(|&(.., victim)| victim != Some(packet))

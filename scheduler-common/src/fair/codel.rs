@@ -1,0 +1,168 @@
+//! Keeps a flow's queue short: by CoDel's signals while the flow heeds them, and else by a limit.
+//!
+//! CoDel (RFC 8289) drops or marks a packet once the queue has stood above a target for an
+//! interval, and then ever more often. Here its count of signals fades instead of being reset, as a
+//! flow that comes straight back needs the same pressure again.
+
+use crate::verifier::opaque;
+use crate::{Bytes, Nanos, Pace};
+use bytemuck::Zeroable;
+
+/// The longest usual round trip on the internet, which is the time that a sender needs to react.
+pub(crate) const USUAL_ROUND_TRIP: Nanos = Nanos::from_millis(100);
+/// A flow may keep a standing delay of the round trip divided by this.
+const TARGET_DIVISOR: u64 = 25;
+/// TCP cannot keep a link busy with fewer packets than this, so a flow may always queue as many.
+const SPARED_PACKETS: u16 = 4;
+/// A standing queue is looked at once in this many intervals, to see whether it has shrunk.
+const INTERVALS_TO_HEED: u64 = 5;
+/// A limit is lifted when the flow has not pressed against it for this many intervals.
+const INTERVALS_TO_RELEASE: u64 = 2;
+/// After a pause of this many intervals, a flow's earlier signals say nothing of it.
+const INTERVALS_TO_FORGET: u64 = 16;
+
+const FRACTION_BITS: u32 = 15;
+/// 1/√count, with 1 for a count of zero.
+const INVERSE_ROOTS: [u16; 256] = {
+    let mut table = [1 << FRACTION_BITS; 256];
+    let mut count = 1;
+    while count < table.len() {
+        table[count] = ((1 << (2 * FRACTION_BITS)) / count).isqrt() as u16;
+        count += 1;
+    }
+    table
+};
+
+/// CoDel's two times, fitted to a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(C)]
+pub(crate) struct Timing {
+    pub target: Nanos,
+    pub interval: Nanos,
+}
+
+impl Timing {
+    /// On a slow link the target is a queue of three packets behind one that is half sent, and a
+    /// packet or two add to the round trip.
+    pub fn new(round_trip: Nanos, pace: Pace, full_packet: Bytes) -> Self {
+        let (packet, target) = (pace.time(full_packet).0, Self::least_target(round_trip));
+        let interval = round_trip + Nanos(packet * 3 / 2).since(target);
+        Self { target: target.max(Nanos(packet * 7 / 2)), interval }
+    }
+
+    pub fn least_target(round_trip: Nanos) -> Nanos {
+        Nanos(round_trip.0 / TARGET_DIVISOR)
+    }
+
+    /// The time between signals, once there have been `count`.
+    #[inline(always)]
+    pub fn spacing(&self, count: u8) -> Nanos {
+        let root = INVERSE_ROOTS[opaque(count.into()) % INVERSE_ROOTS.len()];
+        Nanos((self.interval.0 * u64::from(root)) >> FRACTION_BITS)
+    }
+
+    #[inline(always)]
+    pub fn intervals(&self, count: u64) -> Nanos {
+        Nanos(self.interval.0 * count)
+    }
+}
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub(super) struct Codel {
+    /// Above the target, the next signal is due then. Below it, the count falls by one then.
+    /// Under a limit, the limit is lifted then.
+    due: Nanos,
+    /// When to look whether the standing queue has shrunk. Zero while the flow is below the target.
+    review_at: Nanos,
+    /// The packets queued at the last such look.
+    reviewed: u16,
+    /// The most that it has had queued since it went above the target, or was last let off.
+    peak: u16,
+    /// The most packets that a flow which ignores its signals may queue, or zero.
+    limit: u16,
+    count: u8,
+}
+
+impl Codel {
+    /// Whether an arrival finds its flow, which has `queued` packets, at its limit.
+    #[inline(always)]
+    pub fn refuses(&mut self, timing: &Timing, queued: u32, now: Nanos) -> bool {
+        if self.limit == 0 {
+            return false;
+        }
+        let full = queued >= self.limit.into();
+        if full {
+            self.due = now + timing.intervals(INTERVALS_TO_RELEASE);
+        } else if now > self.due {
+            (self.limit, self.review_at) = (0, Nanos::ZERO);
+        }
+        full
+    }
+
+    /// A packet of the flow has waited less than the target.
+    #[inline(always)]
+    pub fn rest(&mut self, timing: &Timing, now: Nanos) {
+        self.review_at = Nanos::ZERO;
+        if self.count != 0 && now >= self.due {
+            let forgotten = now > self.due + timing.intervals(INTERVALS_TO_FORGET);
+            self.count = if forgotten { 0 } else { self.count - 1 };
+            self.due += timing.spacing(self.count);
+        }
+    }
+
+    /// Whether to drop or mark a packet that leaves after `waited`, the first of `queued`.
+    #[inline(always)]
+    pub fn signals(&mut self, timing: &Timing, waited: Nanos, queued: u32, now: Nanos) -> bool {
+        let (above, queued) = (waited > timing.target, queued as u16);
+        if self.limit != 0 {
+            // The limit follows whatever number of packets the flow's share drains in the target.
+            let limit = if above { queued - 1 } else { self.limit.saturating_add(1) };
+            self.limit = limit.max(SPARED_PACKETS);
+            return false;
+        }
+        if !above {
+            self.rest(timing, now);
+            return false;
+        }
+        if self.review_at == Nanos::ZERO {
+            (self.review_at, self.reviewed) = (now + timing.intervals(INTERVALS_TO_HEED), u16::MAX);
+            // A slow flow's packets come further apart than its signals, so its queue may have been
+            // above the target for a whole spacing before any packet shows it.
+            let overdue = self.count != 0 && (self.due..self.due + timing.interval).contains(&now);
+            self.due = if overdue { now } else { now + timing.spacing(self.count) };
+            (self.count, self.peak) = (self.count.max(1), 0);
+        }
+        self.peak = self.peak.max(queued);
+        if now < self.due {
+            return false;
+        }
+        if self.count == 1 && self.peak > 2 * SPARED_PACKETS && has_shrunk(self.peak, queued) {
+            // It is the end of a burst, such as a page. Its sender has nothing to slow down.
+            (self.due, self.peak) = (now + timing.interval, queued);
+            return false;
+        }
+        self.count = self.count.saturating_add(1);
+        self.due = (self.due + timing.spacing(self.count)).max(now);
+        if now >= self.review_at {
+            self.review(timing, queued, now);
+        }
+        true
+    }
+
+    /// A flow whose queue has not shrunk since the last look ignores its signals.
+    #[inline(always)]
+    fn review(&mut self, timing: &Timing, queued: u16, now: Nanos) {
+        if queued > SPARED_PACKETS && !has_shrunk(self.reviewed, queued) {
+            self.limit = queued;
+            self.due = now + timing.intervals(INTERVALS_TO_RELEASE);
+        }
+        (self.review_at, self.reviewed) = (now + timing.intervals(INTERVALS_TO_HEED), queued);
+    }
+}
+
+/// Whether a queue is more than a quarter shorter than it was.
+#[inline(always)]
+fn has_shrunk(before: u16, now: u16) -> bool {
+    4 * u32::from(now) < 3 * u32::from(before)
+}

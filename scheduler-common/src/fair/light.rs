@@ -1,0 +1,97 @@
+//! Decides which packets are light, and so pass the rest of their class.
+//!
+//! Each class has a clock that reads the bytes which a host with a backlog has been able to send.
+//! A packet is light while its flow and its host stay behind that clock, that is, within their fair
+//! shares, and while light packets leave the class's backlog half of its service.
+
+use super::table::Entry;
+use super::{Flow, Host};
+use crate::units::surplus;
+use bytemuck::Zeroable;
+
+/// The bytes that a flow may be ahead of its share, so that jitter does not make a call heavy.
+const FLOW_BURST: u64 = 300;
+/// A flow that is light is measured as if its host had no more flows than this, or a storm from the
+/// same host would make a call heavy.
+const MOST_FLOWS_AGAINST_LIGHT: u64 = 16;
+/// How many full packets a host may be ahead of its share.
+const HOST_BURST: Burst = Burst { to_become_light: 3, to_stay_light: 4 };
+/// Likewise for the class's light packets together, against its heavy ones.
+const CLASS_BURST: Burst = Burst { to_become_light: 5, to_stay_light: 8 };
+/// A packet must fit into those bursts this many times, which keeps their end for small ones.
+const SIZE_WEIGHT: u64 = 3;
+/// A flow's first packet counts this many times, so a storm of them gets a fifth of the class.
+const NEWCOMER_WEIGHT: u64 = 4;
+
+/// The gap between the two is what keeps a storm from shutting out a flow that is light already.
+struct Burst {
+    to_become_light: u64,
+    to_stay_light: u64,
+}
+
+/// One for each class.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub(super) struct LightMeter {
+    pub clock: u64,
+    /// The latest `paid_at` of any of the class's flows and hosts.
+    horizon: u64,
+    /// The bytes by which light packets are ahead of heavy ones.
+    pub lead: u64,
+}
+
+impl LightMeter {
+    /// Whether an arrival of `bytes` is light.
+    #[inline(always)]
+    pub fn allows(&self, flow: &Entry<Flow>, host: &Entry<Host>, bytes: u64, full: u64) -> bool {
+        let burst = |burst: Burst| {
+            full * if flow.own.light { burst.to_stay_light } else { burst.to_become_light }
+        };
+        flow.queued == 0
+            && flow.paid_at <= self.clock + FLOW_BURST * Self::sharers(flow, host)
+            && host.paid_at + SIZE_WEIGHT * bytes <= self.clock + burst(HOST_BURST)
+            && self.lead + SIZE_WEIGHT * bytes <= burst(CLASS_BURST)
+    }
+
+    /// The flows that share the host's turns, with this one.
+    #[inline(always)]
+    fn sharers(flow: &Entry<Flow>, host: &Entry<Host>) -> u64 {
+        let all = u64::from(host.own.flows.len) + 1;
+        if flow.own.light { all.min(MOST_FLOWS_AGAINST_LIGHT) } else { all }
+    }
+
+    /// A light packet of `bytes` has been queued.
+    #[inline(always)]
+    pub fn charge(
+        &mut self,
+        flow: &mut Entry<Flow>,
+        host: &mut Entry<Host>,
+        bytes: u64,
+        known: bool,
+    ) {
+        flow.paid_at = flow.paid_at.max(self.clock) + bytes * Self::sharers(flow, host);
+        host.paid_at = host.paid_at.max(self.clock) + bytes;
+        self.horizon = self.horizon.max(flow.paid_at).max(host.paid_at);
+        self.lead += if known { bytes } else { NEWCOMER_WEIGHT * bytes };
+    }
+
+    /// A heavy packet of `bytes` has been sent while `hosts` had a backlog.
+    #[inline(always)]
+    pub fn advance(&mut self, bytes: u64, hosts: u16) {
+        self.clock += bytes.div_ceil(u64::from(hosts).max(1));
+        self.lead = surplus(self.lead, bytes);
+    }
+
+    /// That packet was the last of `flow`, which shared its host with `flows` in all.
+    #[inline(always)]
+    pub fn note_drained(&mut self, flow: &mut Entry<Flow>, bytes: u64, flows: u16) {
+        flow.paid_at = self.clock + bytes * u64::from(flows);
+        self.horizon = self.horizon.max(flow.paid_at);
+    }
+
+    /// The class is empty, so nobody has had more than their share.
+    #[inline(always)]
+    pub fn forgive(&mut self) {
+        (self.clock, self.lead) = (self.clock.max(self.horizon), 0);
+    }
+}

@@ -1,0 +1,137 @@
+//! The fair queues of `flows: fair`: they choose which packet of a class gets its next place.
+//!
+//! A class sends its light packets first, in the order of their arrival. All others wait in their
+//! flows' own queues, which are served by deficit round robin, first among hosts and then among
+//! each host's flows. docs/flows.md describes the whole.
+
+mod arrival;
+pub mod census;
+pub(crate) mod codel;
+mod departure;
+mod fifo;
+mod light;
+mod places;
+mod round;
+mod share;
+mod table;
+
+pub use share::Share;
+
+use crate::classify::{Address, Endpoints};
+use crate::counters::{ACCOUNTS, Account};
+use crate::verifier::{nearby, nearby_shared};
+use crate::{Bytes, Class};
+use bytemuck::Zeroable;
+use codel::Codel;
+use fifo::Fifo;
+use light::LightMeter;
+use places::OpenPlaces;
+use round::Round;
+use share::ShareMeter;
+use table::Table;
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+struct Flow {
+    packets: Fifo,
+    /// The host whose round it is in, or was in last.
+    host: u16,
+    /// Whether its latest packet was light.
+    light: bool,
+    codel: Codel,
+    endpoints: Endpoints,
+}
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+struct Host {
+    flows: Round,
+    /// How many more new flows may add their first packet to its turn.
+    head_starts: u16,
+    address: Address,
+}
+
+/// Each class has a flow and two hosts set aside, which take what the tables have no room for.
+///
+/// - The *spill* is one queue for all flows that have no entry. It is a host of its own.
+/// - The *crowd* is the host of the flows whose own is new or has no entry, so that a storm of
+///   hosts gets the share of one.
+const RESERVED_FLOWS: usize = ACCOUNTS;
+const RESERVED_HOSTS: usize = 2 * ACCOUNTS;
+
+#[inline(always)]
+fn spill(account: Account) -> u16 {
+    account.index() as u16
+}
+
+#[inline(always)]
+fn is_spill(flow: u16) -> bool {
+    usize::from(flow) < RESERVED_FLOWS
+}
+
+#[inline(always)]
+fn crowd(account: Account) -> u16 {
+    (ACCOUNTS + account.index()) as u16
+}
+
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, align(128))]
+pub(crate) struct ClassQueues {
+    /// As many as the class has packets queued.
+    pub places: OpenPlaces,
+    pub share: ShareMeter,
+    meter: LightMeter,
+    light: Fifo,
+    hosts: Round,
+    /// Its position under the settings that its latest packet met.
+    pub class: Class,
+    /// Light and heavy packets together.
+    pub queued: u32,
+    /// What its latest packet was charged.
+    pub usual_charge: Bytes,
+}
+
+/// The packet in hand, from one [`crate::verifier::checkpoint`] to the next.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+struct Current {
+    flow: u16,
+    host: u16,
+    /// The slot of the packet that is chosen to leave.
+    slot: u16,
+    light: bool,
+    /// Whether its flow's packet before it was light.
+    was_light: bool,
+    /// Whether its flow had an entry before it came.
+    known: bool,
+    host_known: bool,
+    account: Account,
+}
+
+/// `FLOWS` and `HOSTS` are powers of two, and `FLOWS` is at most [`crate::packets::Tag::NUMBERS`].
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub struct FairQueues<const FLOWS: usize, const HOSTS: usize> {
+    current: Current,
+    classes: [ClassQueues; ACCOUNTS],
+    /// The packets in spills, by a hash of their flow. A flow gets no entry while its count is
+    /// above zero, as its new packets could then pass its spilled ones.
+    spilled: [u16; FLOWS],
+    flows: Table<Flow, FLOWS, RESERVED_FLOWS>,
+    hosts: Table<Host, HOSTS, RESERVED_HOSTS>,
+}
+
+impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
+    #[inline(always)]
+    pub(crate) fn class(&self, account: Account) -> &ClassQueues {
+        nearby_shared(&self.classes[account.index()])
+    }
+
+    #[inline(always)]
+    pub(crate) fn class_mut(&mut self, account: Account) -> &mut ClassQueues {
+        nearby(&mut self.classes[account.index()])
+    }
+}
+
+#[cfg(test)]
+mod outline;

@@ -1,0 +1,46 @@
+//! Gives a packet the congestion mark that the qdisc says its flow is owed.
+
+use super::bytes::HookedBytes;
+use crate::{header, marks};
+use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
+use aya_ebpf::helpers::generated::{
+    bpf_get_hash_recalc, bpf_ktime_get_coarse_ns, bpf_skb_ecn_set_ce,
+};
+use scheduler_common::Nanos;
+use scheduler_common::classify::{CongestionMark, LinkLayer};
+use scheduler_ebpf::detour::Hooked;
+
+#[inline(always)]
+pub fn pay_owed_mark(packet: &mut Hooked) {
+    if !marks().may_owe_any() {
+        return;
+    }
+    core::hint::cold_path();
+    // SAFETY: the context is valid, and the other call only reads the clock.
+    let (flow, now) = unsafe { (bpf_get_hash_recalc(packet.0.skb.skb), bpf_ktime_get_coarse_ns()) };
+    if marks().owes(flow, Nanos(now)) && mark(packet) {
+        marks().pay(flow);
+    }
+}
+
+/// Returns false if the packet is not ECN-capable, as a retransmission is not.
+#[inline(always)]
+fn mark(packet: &mut Hooked) -> bool {
+    let identity = &header().identity;
+    if identity.ethernet == 0 && !identity.is_ingress() {
+        // The kernel knows where the IP header is, but writes only to one that nothing else shares.
+        // SAFETY: the context is valid, and no pointer into the packet is held.
+        let set = || unsafe { bpf_skb_ecn_set_ce(packet.0.skb.skb) } != 0;
+        return set() || packet.0.pull_data(0).is_ok() && set();
+    }
+    // That helper does not know PPPoE, so on Ethernet we find the header ourselves.
+    let Some(mark) = CongestionMark::of(&HookedBytes(&packet.0), LinkLayer::Ethernet) else {
+        return false;
+    };
+    let (before, after) = (mark.before.to_be(), mark.after.to_be());
+    // In IPv4 the header's own checksum makes up for the change. In IPv6 the card's sum must.
+    let flags = if mark.checksum.is_some() { 0 } else { BPF_F_RECOMPUTE_CSUM.into() };
+    let replace = |at: u32| packet.0.l3_csum_replace(at as usize, before.into(), after.into(), 2);
+    mark.checksum.is_none_or(|at| replace(at).is_ok())
+        && packet.0.store(mark.offset as usize, &after, flags).is_ok()
+}
