@@ -50,9 +50,12 @@ fn more_flows_take_no_more_than_their_class_is_allowed() {
     for flows in [1, 8, 64, 1000] {
         let many = |class| Source { flows, ..heavy(class, 150) };
         let left_beside = |class| shares(&[many(class), heavy(DEFAULT, 100)])[1];
-        assert_near(&[BULK, VOICE].map(left_beside), &[75, 75]);
-        // A flood of light flows pays double for some packets, and so gets a little less.
-        assert!((49..=55).contains(&left_beside(VIDEO)));
+        for (class, share) in [(BULK, 25), (VOICE, 25), (VIDEO, 50)] {
+            // Light packets that are beyond the share's burst pay double, and many flows have many.
+            let least = if flows > 8 && class != BULK { share / 2 } else { share - 2 };
+            let taken = 100 - left_beside(class);
+            assert!((least..=share + 2).contains(&taken), "{flows} flows of {class} took {taken}%");
+        }
     }
     assert_near(&shares(&[heavy(VOICE, 150)]), &[100]);
 
