@@ -32,6 +32,12 @@ fn metrics_agree_with_status() {
     ] {
         assert_eq!(page.values(name, &place), [value as f64], "{name}");
     }
+    for (reason, &packets) in &status.exempt_packets {
+        assert_eq!(
+            page.values("fsb_exempt_packets_total", &[("reason", reason)]),
+            [packets as f64]
+        );
+    }
     for class in &status.classes {
         let labels = [place[0], place[1], ("class", &class.name)];
         for (name, value) in [

@@ -78,18 +78,18 @@ fn disciplines_are_compared_in_one_pass() {
 }
 
 #[test]
-fn the_flow_stage_lets_a_light_flow_past_a_heavy_one() {
+fn fair_queues_spare_a_light_flow_the_losses_of_a_heavy_one_in_its_class() {
     let folder = folder("flows");
+    // The light flow's frames have 1,001 bytes, so the bytes sent tell how many of them were.
     let packet = |index: u64| match index % 100 {
-        99 => Packet { micros: index * 500, port: 53, ..Packet::PLAIN },
+        99 => Packet { micros: index * 500, port: 53, length: 987, ..Packet::PLAIN },
         _ => Packet { micros: index * 500, ..Packet::PLAIN },
     };
     folder.write("capture", ethernet(&(0..2000).map(packet).collect::<Vec<_>>()));
     let answer = folder.json("simulate --pcap capture --rate 8mbit");
-    let (sent, delays) = (column(&answer, "sent_packets"), &answer["classes"]);
-    assert!(sent[0] >= 20.0, "{sent:?}");
-    let delay = |class: usize| delays[class]["mean_delay_seconds"].as_f64().unwrap();
-    assert!(delay(0) < 0.003 && delay(3) > 0.02, "{answer}");
+    assert_eq!(column(&answer, "arrived_packets"), [0.0, 0.0, 2000.0, 0.0]);
+    assert!(column(&answer, "dropped_packets")[2] > 900.0, "{answer}");
+    assert_eq!(column(&answer, "sent_bytes")[2] % 1000.0, 20.0, "{answer}");
 }
 
 #[test]

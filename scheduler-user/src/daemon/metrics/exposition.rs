@@ -10,6 +10,7 @@ use prometheus_client::encoding::{
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use scheduler_common::counters::{DropReason, Histogram};
+use scheduler_common::layout::Obstacle;
 use std::collections::BTreeMap;
 use std::fmt;
 
@@ -97,6 +98,14 @@ impl Reading {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
             for status in &self.statuses {
                 count(&mut family, &place(&status.device, status.direction), value(status))?;
+            }
+        }
+        let (name, help) = ("fsb_exempt_packets", "Packets that a detour would harm, by reason.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for status in &self.statuses {
+            let labels = place(&status.device, status.direction);
+            for (obstacle, packets) in Obstacle::ALL.into_iter().zip(status.exempt_packets) {
+                count(&mut family, &(labels, [("reason", obstacle.name())]), packets)?;
             }
         }
         Ok(())

@@ -81,6 +81,7 @@ pub fn json(outcome: &Outcome) -> Value {
             "dropped_packets": counters.dropped(),
             "drops": Map::from_iter(DropReason::ALL.map(count)),
             "late_packets": counters.late,
+            "marked_packets": counters.marked,
             "overflows": counters.overflows,
             "push_outs": counters.push_outs,
             "promotions": counters.promotions,

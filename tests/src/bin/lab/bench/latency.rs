@@ -241,7 +241,7 @@ pub fn run(args: &Args) {
         ];
         report::table(link.name, &header, measured.iter().map(|&(shaper, runs)| row(shaper, runs)));
         check_targets(link, &runs[0], &runs[1]);
-        if index == 0 && args.only.is_empty() {
+        if index == 0 && runs.iter().flatten().all(Option::is_some) {
             draw(args, &runs);
         }
     }
