@@ -149,8 +149,10 @@ fn arp_and_neighbour_discovery_pass_a_flood_that_fills_every_buffer() {
     let classes = "[{ name: top, threshold: 10, dscp: EF }, { name: rest, threshold: 200 }]";
     a.configure("attach", "v0", &format!("rate: 100kbit, discipline: hol, classes: {classes}"));
     let (sender, capture) = (Wire::sender(a, "v0"), Wire::capture(b, "v1"));
-    let control =
-        [ethernet(0x0806, &[0; 28]), ethernet(IPV6, &ipv6(DF, 58, &[135, 0, 0, 0, 0, 0, 0, 0]))];
+    let mut solicitation = ipv6(DF, 58, &[135, 0, 0, 0, 0, 0, 0, 0]);
+    // Its hop limit shows that no router has forwarded it.
+    solicitation[7] = 255;
+    let control = [ethernet(0x0806, &[0; 28]), ethernet(IPV6, &solicitation)];
     (0..300).for_each(|number| sender.send(&frames::numbered(EF, 200, number)));
     control.iter().for_each(|frame| sender.send(frame));
     let first: Vec<_> = (0..20).filter_map(|_| capture.receive(millis(1000))).collect();

@@ -141,8 +141,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     ) {
         self.current.slot = slot;
         let class = self.class_mut(self.current.account);
-        (class.queued, class.class, class.usual_charge) =
-            (class.queued + 1, offer.class, offer.charge);
+        (class.queued, class.class) = (class.queued + 1, offer.class);
         if checkpoint(self).current.light {
             self.push_light(settings, packets, configured_at);
         } else {

@@ -17,10 +17,10 @@ mod table;
 
 pub use share::Share;
 
+use crate::Class;
 use crate::classify::{Address, Endpoints};
 use crate::counters::{ACCOUNTS, Account};
 use crate::verifier::{nearby, nearby_shared};
-use crate::{Bytes, Class};
 use bytemuck::Zeroable;
 use codel::Codel;
 use fifo::Fifo;
@@ -87,8 +87,6 @@ pub(crate) struct ClassQueues {
     pub class: Class,
     /// Light and heavy packets together.
     pub queued: u32,
-    /// What its latest packet was charged.
-    pub usual_charge: Bytes,
 }
 
 /// The packet in hand, from one [`crate::verifier::checkpoint`] to the next.

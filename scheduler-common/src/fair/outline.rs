@@ -2,7 +2,6 @@
 
 use super::FairQueues;
 use super::round::Round;
-use super::share::ShareMeter;
 use super::table::Entry;
 use crate::Nanos;
 use crate::counters::Account;
@@ -16,7 +15,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         let class = self.class_mut(account);
         class.meter.forgive();
         class.meter.lead = if light { 0 } else { u32::MAX.into() };
-        class.share = ShareMeter(if within_share { Nanos::ZERO } else { Nanos(1 << 60) });
+        class.share.full_at = if within_share { Nanos::ZERO } else { Nanos(1 << 60) };
     }
 
     /// Light packets and head starts change a host's turns, but never who has a place or is due when.

@@ -19,10 +19,16 @@ impl Share {
     }
 }
 
-/// A token bucket, kept as the time at which it is full again.
+/// A token bucket. A class pays when it takes a place in its own buffer, but may give that place to
+/// a larger packet or use one that it did not pay for, so it settles up as it sends.
 #[derive(Clone, Copy, Zeroable)]
-#[repr(transparent)]
-pub(crate) struct ShareMeter(pub(super) Nanos);
+#[repr(C)]
+pub(crate) struct ShareMeter {
+    /// When the bucket is full again.
+    pub(super) full_at: Nanos,
+    /// The tokens that were paid for packets not sent yet.
+    paid: Nanos,
+}
 
 impl ShareMeter {
     /// Takes a packet's tokens if there are enough. Light packets may go twice as deep into debt,
@@ -32,24 +38,31 @@ impl ShareMeter {
     pub fn allows(&mut self, share: &Share, charge: Bytes, light: bool, now: Nanos) -> bool {
         let deepest = share.burst + share.burst;
         // A change of settings may have left a debt that these could never have allowed.
-        let owed = self.0.since(now).min(deepest);
+        let owed = self.full_at.since(now).min(deepest);
         let cost = share.pace.time(charge);
         let after = owed + cost + if owed + cost > share.burst { cost } else { Nanos::ZERO };
         let allowed = after <= if light { deepest } else { share.burst };
-        self.0 = now + if allowed { after } else { owed };
+        self.full_at = now + if allowed { after } else { owed };
+        if allowed {
+            self.paid = (self.paid + cost).min(deepest);
+        }
         allowed
     }
 
+    /// Whether there are too few tokens for a packet of this `charge`.
     #[inline(always)]
-    pub fn is_used_up(&self, share: &Share, now: Nanos) -> bool {
-        !share.is_whole_link() && self.0 > now + share.burst
+    pub fn lacks(&self, share: &Share, charge: Bytes, now: Nanos) -> bool {
+        !share.is_whole_link() && self.full_at + share.pace.time(charge) > now + share.burst
     }
 
-    /// What the class sends from the last buffer counts too, while there are tokens for it.
+    /// Charges for whatever part of a sent packet was not paid for. That leaves light packets half
+    /// of their depth, and a class that has the link to itself runs up no further debt.
     #[inline(always)]
-    pub fn charge_excess(&mut self, share: &Share, charge: Bytes, now: Nanos) {
-        if !self.is_used_up(share, now) {
-            self.0 = self.0.max(now) + share.pace.time(charge);
-        }
+    pub fn settle(&mut self, share: &Share, charge: Bytes, alone: bool, now: Nanos) {
+        let cost = share.pace.time(charge);
+        let (owed, unpaid) = (self.full_at.since(now), cost.since(self.paid));
+        self.paid = self.paid.since(cost);
+        let deepest = share.burst + Nanos(if alone { 0 } else { share.burst.0 / 2 });
+        self.full_at = now + owed.max((owed + unpaid).min(deepest));
     }
 }

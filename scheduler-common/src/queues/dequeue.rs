@@ -156,9 +156,11 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         let admitted_to = this.buffers.queue.place(this.current.place).stamp.admitted_to();
         let class = this.fair.class_mut(this.current.account);
         class.places.remove(&mut this.buffers.queue, admitted_to, this.current.place);
-        if admitted_to > class.class {
-            let charge = this.packets.get(this.current.slot).charge;
-            class.share.charge_excess(&settings.classes[class.class].share, charge, now);
+        let share = &settings.classes[class.class].share;
+        if !share.is_whole_link() {
+            // The place is still counted, and the packet no longer.
+            let alone = class.queued + 1 == this.buffers.queue.total();
+            class.share.settle(share, this.packets.get(this.current.slot).charge, alone, now);
         }
     }
 }

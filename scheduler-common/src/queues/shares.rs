@@ -54,7 +54,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         own.trades_places
             && own.account == self.current.account
             && class.queued != self.len()
-            && class.share.is_used_up(&own.share, now)
+            && class.share.lacks(&own.share, settings.max_charge, now)
     }
 
     /// Trades the first place for one at the end of the last buffer.
@@ -111,6 +111,6 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             && queue.level(class) < settings.threshold(class)
             && settings.due(old.stamp) >= settings.due(Stamp::new(now, class))
             && (own.share.is_whole_link()
-                || queues.share.allows(&own.share, queues.usual_charge, false, now))
+                || queues.share.allows(&own.share, settings.max_charge, false, now))
     }
 }

@@ -65,6 +65,17 @@ fn more_flows_take_no_more_than_their_class_is_allowed() {
 }
 
 #[test]
+fn on_a_slow_link_a_call_in_a_flooded_class_does_not_buy_the_flood_more_of_the_link() {
+    let slow = |source: Source| Source { gap: 20 * source.gap, ..source };
+    let game = Source { size: Bytes(164), gap: 16_666_667, ..light(DEFAULT) };
+    let sources = [slow(heavy(VOICE, 150)), light(VOICE), game, slow(heavy(DEFAULT, 60))];
+    let (_, fates) = run(&preset(FlowMode::Fair, &[4, 8, 16, 32], 1_000_000), &sources);
+    assert!(fates[1..].iter().all(|fate| fate.lost_at_end == 0), "{fates:?}");
+    let soon = Nanos(3 * 20 * PACKET_TIME);
+    assert!(fates[1..3].iter().all(|fate| fate.longest_at_end < soon), "{fates:?}");
+}
+
+#[test]
 fn a_marked_flood_counts_in_its_own_class_whose_overflows_show_it() {
     let (rig, fates) = run(&fair(), &[heavy(VOICE, 150), light(VOICE), light(DEFAULT)]);
     assert!(fates[1..].iter().all(Fate::loses_nothing), "{fates:?}");
