@@ -22,8 +22,8 @@ pub use units::{
     Delay, Factor, LinkRate, PolicerRate, Probability, RoundTrip, Size, Threshold, parse_rate,
 };
 pub use words::{
-    BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowModeName, HostSideName, Preset,
-    Switch,
+    AckFilterName, BackendChoice, BufferRuleName, DisciplineName, ExcessName, FlowModeName,
+    HostSideName, Isolation, Preset, Switch,
 };
 
 #[cfg(test)]

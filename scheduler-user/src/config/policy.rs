@@ -50,6 +50,26 @@ pub struct Policy {
     #[arg(long, value_name = "SIDE", ignore_case = true)]
     pub hosts: Option<HostSideName>,
 
+    /// With fair flows, CAKE's word for who gets a queue and a share, in place of --hosts
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    pub isolation: Option<Isolation>,
+
+    /// Tell hosts apart by their addresses behind NAT [default: on]
+    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    pub nat: Option<Switch>,
+
+    /// Clear each packet's DSCP after classifying it, and keep its ECN bits [default: off]
+    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    pub wash: Option<Switch>,
+
+    /// With fair flows, drop a queued TCP ACK that a later one makes redundant [default: off]
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    pub ack_filter: Option<AckFilterName>,
+
+    /// Charge the link for dropped packets, which coming in have used it: CAKE's `ingress` [default: off]
+    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    pub charge_drops: Option<Switch>,
+
     /// Mark ECN-capable packets in place of dropping them early [default: on]
     #[arg(long, value_name = "SWITCH", ignore_case = true)]
     pub ecn: Option<Switch>,
@@ -89,6 +109,9 @@ impl Policy {
         if change.preset.is_some() || change.classes.is_some() {
             (base.preset, base.classes, base.thresholds) = (None, None, None);
         }
+        if change.hosts.is_some() || change.isolation.is_some() {
+            (base.hosts, base.isolation) = (None, None);
+        }
         let change = change.clone();
         Self {
             rate: change.rate.or(base.rate),
@@ -100,6 +123,11 @@ impl Policy {
             buffers: change.buffers.or(base.buffers),
             flows: change.flows.or(base.flows),
             hosts: change.hosts.or(base.hosts),
+            isolation: change.isolation.or(base.isolation),
+            nat: change.nat.or(base.nat),
+            wash: change.wash.or(base.wash),
+            ack_filter: change.ack_filter.or(base.ack_filter),
+            charge_drops: change.charge_drops.or(base.charge_drops),
             ecn: change.ecn.or(base.ecn),
             rtt: change.rtt.or(base.rtt),
             split: change.split.or(base.split),

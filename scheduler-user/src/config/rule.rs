@@ -23,6 +23,12 @@ pub struct Rule {
     pub dst: Option<List<Prefix>>,
     pub src_port: Option<List<Span>>,
     pub dst_port: Option<List<Span>>,
+    /// The machine on our side of the link, by its address behind NAT.
+    pub host: Option<List<Prefix>>,
+    /// At either end.
+    pub port: Option<List<Span>>,
+    /// The mark of the packet's connection.
+    pub connmark: Option<List<Masked>>,
     pub mark: Option<List<Masked>>,
     pub priority: Option<List<Masked>>,
     pub vlan_priority: Option<List<VlanPriority>>,

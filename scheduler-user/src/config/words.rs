@@ -65,6 +65,25 @@ words!(Switch, "setting", {
     Off = "off" | "false" | "no",
 });
 
+words!(
+    /// CAKE's flow and host modes.
+    Isolation, "isolation mode", {
+    Flowblind = "flowblind",
+    Srchost = "srchost",
+    Dsthost = "dsthost",
+    Hosts = "hosts",
+    Flows = "flows",
+    DualSrchost = "dual-srchost",
+    DualDsthost = "dual-dsthost",
+    TripleIsolate = "triple-isolate",
+});
+
+words!(AckFilterName, "ACK filter", {
+    Off = "off" | "false" | "no",
+    On = "on" | "true" | "yes",
+    Aggressive = "aggressive",
+});
+
 /// Words that name the variants of one of the engine's enums.
 macro_rules! engine_words {
     ($name:ident for $engine:ident, $kind:literal, { $($variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
