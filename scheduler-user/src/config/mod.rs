@@ -1,5 +1,6 @@
 //! Settings as people write them, on the command line or in the YAML file.
 
+mod autorate;
 mod dscp;
 mod file;
 mod link;
@@ -11,6 +12,7 @@ mod units;
 mod words;
 mod yaml;
 
+pub use autorate::Autorate;
 pub use dscp::Dscp;
 pub use file::{ConfigFile, Metrics};
 pub use link::LinkOverhead;

@@ -94,6 +94,10 @@ pub struct Policy {
     #[arg(long, value_name = "NAME", ignore_case = true)]
     pub backend: Option<BackendChoice>,
 
+    /// Has the daemon move the rate, starting from `rate`.
+    #[arg(skip)]
+    pub autorate: Option<Autorate>,
+
     #[arg(skip)]
     pub classes: Option<Vec<ClassSpec>>,
 
@@ -111,6 +115,9 @@ impl Policy {
         }
         if change.hosts.is_some() || change.isolation.is_some() {
             (base.hosts, base.isolation) = (None, None);
+        }
+        if change.rate.is_some() {
+            base.autorate = None;
         }
         let change = change.clone();
         Self {
@@ -134,6 +141,7 @@ impl Policy {
             jump_after: change.jump_after.or(base.jump_after),
             jump_probability: change.jump_probability.or(base.jump_probability),
             backend: change.backend.or(base.backend),
+            autorate: change.autorate.or(base.autorate),
             classes: change.classes.or(base.classes),
             rules: change.rules.or(base.rules),
         }
