@@ -1,20 +1,18 @@
 //! The command line. Each command has a module with its arguments and a `run`.
 
-mod analyze;
 mod attach;
 mod check;
 mod daemon;
 mod detach;
 mod doctor;
 mod manuals;
-mod plan;
-mod planning;
 mod set;
-mod simulate;
 mod status;
 mod target;
 mod top;
 
+use crate::planning::Usage;
+use crate::planning::cli::{analyze, plan, simulate};
 use clap::Parser;
 use std::process::ExitCode;
 
@@ -81,7 +79,7 @@ pub fn run() -> ExitCode {
         }
         Err(error) => {
             eprintln!("error: {error:#}");
-            if error.is::<planning::Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+            if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
 }

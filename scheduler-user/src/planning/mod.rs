@@ -1,0 +1,17 @@
+//! The planning tools: `fsb plan`, `fsb analyze` and `fsb simulate`.
+//!
+//! They touch no interface. They use `config`, `schedule` and the engine, and nothing but the list
+//! of commands uses them.
+
+mod capture;
+pub mod cli;
+mod models;
+mod plan;
+mod plots;
+mod replay;
+mod simulate;
+mod traffic;
+mod usage;
+
+pub use usage::Usage;
+use usage::usage;
