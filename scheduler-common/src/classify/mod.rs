@@ -3,6 +3,7 @@
 mod ecn;
 mod endpoints;
 mod frame;
+mod headers;
 mod network;
 pub mod rules;
 mod tuple;
@@ -10,6 +11,7 @@ mod tuple;
 pub use ecn::CongestionMark;
 pub use endpoints::{Address, Endpoints};
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
+pub use headers::Headers;
 pub use tuple::{NO_PORT, NO_PROTOCOL, Tuple, has_ports};
 
 use crate::settings::{FlowMode, HostSide};

@@ -40,7 +40,7 @@ pub struct Tuple {
     pub source_port: u32,
     pub destination_port: u32,
     /// Where the header that `protocol` names starts.
-    offset: u32,
+    pub(super) offset: u32,
     part: Part,
     pub ipv6: bool,
 }
