@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+/// On a linear axis, a value this much smaller than the largest is hard to tell from zero.
+const WIDE_RATIO: f64 = 30.0;
+
 #[derive(Clone, Debug)]
 pub struct Axis {
     pub(crate) label: String,
@@ -13,7 +16,10 @@ pub struct Axis {
 #[derive(Clone, Debug)]
 enum Scale {
     Linear,
-    Logarithmic,
+    /// `zero` is the position that stands for zero, if the axis has one.
+    Logarithmic {
+        zero: Option<f64>,
+    },
     /// Value i stands for the i-th name.
     Names(Vec<String>),
 }
@@ -25,7 +31,21 @@ impl Axis {
 
     /// It leaves out values that are not above zero.
     pub fn logarithmic(label: &str) -> Self {
-        Self { label: label.into(), scale: Scale::Logarithmic, covered: Vec::new() }
+        Self { label: label.into(), scale: Scale::Logarithmic { zero: None }, covered: Vec::new() }
+    }
+
+    /// An axis for `values`, which may include zero. It is logarithmic if they differ widely, and
+    /// zero then has a tick of its own under the lowest decade.
+    pub fn fitting(label: &str, values: impl Into<Vec<f64>>) -> Self {
+        let covered = values.into();
+        let positive = || covered.iter().copied().filter(|&value| value > 0.0);
+        let (least, most) =
+            (positive().fold(f64::INFINITY, f64::min), positive().fold(0.0, f64::max));
+        if most / least < WIDE_RATIO {
+            return Self::linear(label).covering([0.0, most]);
+        }
+        let zero = covered.contains(&0.0).then(|| least.log10().floor() - 1.0);
+        Self { label: format!("{label}, log scale"), scale: Scale::Logarithmic { zero }, covered }
     }
 
     pub fn named(label: &str, names: impl IntoIterator<Item = impl ToString>) -> Self {
@@ -39,7 +59,11 @@ impl Axis {
     }
 
     pub(crate) fn position(&self, value: f64) -> Option<f64> {
-        let position = if let Scale::Logarithmic = self.scale { value.log10() } else { value };
+        let position = match self.scale {
+            Scale::Logarithmic { zero } if value <= 0.0 => zero?,
+            Scale::Logarithmic { .. } => value.log10(),
+            _ => value,
+        };
         position.is_finite().then_some(position)
     }
 
@@ -50,8 +74,11 @@ impl Axis {
         let (low, high) = ends.unwrap_or((0.0, 1.0));
         let (low, high) = match &self.scale {
             Scale::Names(names) => return -0.3..names.len().max(1) as f64 - 0.7,
-            Scale::Logarithmic => (low.floor(), high.ceil().max(low.floor() + 1.0)),
-            Scale::Linear if high - low <= 1e-9 * high.abs() => (low - 0.5, high + 0.5),
+            Scale::Logarithmic { .. } => (low.floor(), high.ceil().max(low.floor() + 1.0)),
+            Scale::Linear if (low, high) == (0.0, 0.0) => (0.0, 1.0),
+            Scale::Linear if high - low <= 1e-9 * high.abs() => {
+                (low - high.abs() / 2.0, high + high.abs() / 2.0)
+            }
             Scale::Linear => (low, high),
         };
         let room = 0.04 * (high - low);
@@ -62,6 +89,8 @@ impl Axis {
     pub(crate) fn ticks(&self, range: &Range<f64>) -> usize {
         match self.scale {
             Scale::Linear => 10,
+            // Thinned ticks could miss the one for zero.
+            Scale::Logarithmic { zero: Some(_) } => (range.end - range.start) as usize + 1,
             _ => ((range.end - range.start) as usize + 1).clamp(2, 12),
         }
     }
@@ -71,8 +100,9 @@ impl Axis {
         match &self.scale {
             Scale::Linear => (position as f32 + 0.0).to_string(),
             _ if (position - whole).abs() > 1e-6 => String::new(),
-            Scale::Logarithmic if whole.abs() < 4.0 => 10_f32.powi(whole as i32).to_string(),
-            Scale::Logarithmic => format!("1e{whole}"),
+            Scale::Logarithmic { zero } if *zero == Some(whole) => "0".into(),
+            Scale::Logarithmic { .. } if whole.abs() < 4.0 => 10_f32.powi(whole as i32).to_string(),
+            Scale::Logarithmic { .. } => format!("1e{whole}"),
             Scale::Names(names) => names.get(whole as usize).cloned().unwrap_or_default(),
         }
     }

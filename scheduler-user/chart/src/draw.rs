@@ -8,7 +8,10 @@ use plotters::prelude::*;
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 const PLOT_WIDTH: u32 = 470;
-const LEGEND_WIDTH: u32 = 170;
+const LEAST_LEGEND_WIDTH: u32 = 170;
+/// A legend's sample of the line, and the usual width of a letter after it.
+const SAMPLE_WIDTH: u32 = 28;
+const LETTER_WIDTH: u32 = 7;
 const HEIGHT: u32 = 400;
 const FONT: &str = "sans-serif";
 
@@ -27,7 +30,12 @@ const COLOURS: [RGBColor; 9] = [
 
 pub fn svg(charts: &[Chart]) -> Result<String> {
     let (rows, columns) = (charts.len().div_ceil(2).max(1), charts.len().clamp(1, 2));
-    let size = ((PLOT_WIDTH + LEGEND_WIDTH) * columns as u32, HEIGHT * rows as u32);
+    let labels = charts.iter().flat_map(|chart| &chart.series).map(|series| &series.label);
+    let widths = labels.map(|label| SAMPLE_WIDTH + LETTER_WIDTH * label.chars().count() as u32);
+    let size = (
+        (PLOT_WIDTH + widths.fold(LEAST_LEGEND_WIDTH, u32::max)) * columns as u32,
+        HEIGHT * rows as u32,
+    );
     let mut text = String::new();
     {
         let page = SVGBackend::with_string(&mut text, size).into_drawing_area();
@@ -44,9 +52,10 @@ pub fn svg(charts: &[Chart]) -> Result<String> {
 
 fn plot(chart: &Chart, area: &Area) -> Result<()> {
     let place = |point: &Point| chart.x.position(point.x).zip(chart.y.position(point.y));
-    let places = || chart.series.iter().flat_map(|series| &series.points).filter_map(place);
-    let x_range = chart.x.range(places().map(|(x, _)| x));
-    let y_range = chart.y.range(places().map(|(_, y)| y));
+    let points = || chart.series.iter().flat_map(|series| &series.points);
+    let x_range = chart.x.range(points().filter_map(place).map(|(x, _)| x));
+    let tops = points().filter(|it| place(it).is_some()).flat_map(|it| [it.y, it.y + it.margin]);
+    let y_range = chart.y.range(tops.filter_map(|y| chart.y.position(y)));
     let mut plot = ChartBuilder::on(area)
         .caption(&chart.title, (FONT, 18))
         .margin(12)
@@ -64,6 +73,10 @@ fn plot(chart: &Chart, area: &Area) -> Result<()> {
         .x_label_formatter(&|&x| chart.x.tick_text(x))
         .y_label_formatter(&|&y| chart.y.tick_text(y))
         .draw()?;
+    if points().next().is_none() {
+        let middle = (PLOT_WIDTH as i32 / 2 - 30, HEIGHT as i32 / 2 - 15);
+        area.draw(&Text::new("No packets to show", middle, (FONT, 18)))?;
+    }
 
     for series in &chart.series {
         let (line, style) = (series.points.iter().filter_map(place), style(series));
@@ -98,7 +111,7 @@ fn legend(all: &[Series], area: &Area) -> Result<()> {
         if dotted(series) {
             area.draw(&Circle::new((11, y), 3, style(series).filled()))?;
         }
-        area.draw(&Text::new(series.label.as_str(), (28, y - 5), (FONT, 14)))?;
+        area.draw(&Text::new(series.label.as_str(), (SAMPLE_WIDTH as i32, y - 5), (FONT, 14)))?;
     }
     Ok(())
 }

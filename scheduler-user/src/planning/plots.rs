@@ -1,10 +1,10 @@
 //! The charts of `--plot`.
 
+use super::replay::Outcome;
 use super::simulate::{ClassResult, Estimate, Run};
 use crate::config::DisciplineName;
 use crate::human;
 use scheduler_chart::{Axis, Chart, Point, Series, Stroke};
-use scheduler_common::counters::ClassCounters;
 
 /// The parameter that the runs differ in, and the number of its values.
 pub struct Swept {
@@ -48,7 +48,9 @@ pub fn synthetic(runs: &[Run], swept: Option<&Swept>, slotted: bool) -> Vec<Char
         Measure { name: "Mean delay", axis: Axis::linear(unit), scale, of: |c| c.mean_delay };
     let mut charts = charts_of(&delay, runs, swept);
     if runs.iter().flat_map(|run| &run.classes).any(|class| class.overflows > 0) {
-        let axis = Axis::logarithmic("probability");
+        let chances = runs.iter().flat_map(|run| &run.classes).filter_map(|class| class.overflow);
+        let ends = chances.flat_map(|chance| [chance.value, chance.value + chance.margin]);
+        let axis = Axis::fitting("probability", Vec::from_iter(ends));
         let overflow = Measure { name: "Overflow", axis, scale: 1.0, of: |c| c.overflow };
         charts.extend(charts_of(&overflow, runs, swept));
     }
@@ -70,7 +72,10 @@ fn charts_of(measure: &Measure, runs: &[Run], swept: Option<&Swept>) -> Vec<Char
     };
     let x = || Axis::linear(&swept.name);
     let points = |runs: &[Run], class: usize| {
-        runs.iter().filter_map(|run| measure.point(run.swept?, &run.classes[class])).collect()
+        let point = |run: &Run| measure.point(run.swept?, &run.classes[class]);
+        let mut points: Vec<_> = runs.iter().filter_map(point).collect();
+        points.sort_by(|a, b| a.x.total_cmp(&b.x));
+        points
     };
     if runs.len() == swept.values {
         let lines = classes.map(|class| (format!("class {class}"), points(runs, class)));
@@ -84,19 +89,38 @@ fn charts_of(measure: &Measure, runs: &[Run], swept: Option<&Swept>) -> Vec<Char
     classes.map(chart).collect()
 }
 
-/// The delay that each share of a class's packets kept under.
-pub fn replay(discipline: DisciplineName, names: &[String], classes: &[ClassCounters]) -> Chart {
-    let line = |(name, class): (&String, &ClassCounters)| {
-        let point = |per_mille| {
-            let delay = human::seconds(class.delay_quantile(per_mille)?);
-            Some(Point::exact(per_mille as f64 / 10.0, 1e3 * delay))
-        };
-        (human::printable(name), (5..=1000).step_by(5).filter_map(point).collect())
+/// For each discipline, the delay that each share of a class's packets kept under. The charts
+/// share one scale.
+pub fn replay(outcomes: &[Outcome]) -> Vec<Chart> {
+    let all_series: Vec<_> = outcomes.iter().map(percentiles).collect();
+    let points = all_series.iter().flatten().flat_map(|series| &series.points);
+    let y = Axis::fitting("ms", Vec::from_iter(points.map(|point| point.y)));
+    let chart = |(outcome, series): (&Outcome, _)| Chart {
+        title: format!(
+            "Delay under {}",
+            DisciplineName::from(outcome.schedule.settings.discipline)
+        ),
+        x: Axis::linear("percentile").covering([0.0, 100.0]),
+        y: y.clone(),
+        series,
     };
-    Chart {
-        title: format!("Delay under {discipline}"),
-        x: Axis::linear("percentile"),
-        y: Axis::logarithmic("ms"),
-        series: series(names.iter().zip(classes).map(line), Stroke::Line),
-    }
+    outcomes.iter().zip(all_series).map(chart).collect()
+}
+
+fn percentiles(outcome: &Outcome) -> Vec<Series> {
+    let line = |(class, name): (usize, &String)| {
+        let point = |per_mille: u32| {
+            let delay = outcome.delay_quantile(class, f64::from(per_mille) / 1000.0)?;
+            Some(Point::exact(f64::from(per_mille) / 10.0, 1e3 * human::seconds(delay)))
+        };
+        let points: Vec<_> = (0..=1000).step_by(2).filter_map(point).collect();
+        // Lines at zero hide one another, so the legend says which lie there.
+        let remark = match points.last() {
+            None => " (none sent)",
+            Some(longest) if longest.y == 0.0 => " (never waits)",
+            Some(_) => "",
+        };
+        (human::printable(name) + remark, points)
+    };
+    series(outcome.schedule.names.iter().enumerate().map(line), Stroke::Line)
 }

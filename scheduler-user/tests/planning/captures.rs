@@ -114,3 +114,46 @@ pub fn pcapng(packets: &[Packet], link: Link, order: Order) -> Vec<u8> {
     }
     file
 }
+
+/// Any bytes at all, as a capture holds them.
+#[derive(Clone)]
+pub struct Record {
+    pub micros: u64,
+    pub interface: u32,
+    pub bytes: Vec<u8>,
+    /// Its whole length.
+    pub length: u32,
+}
+
+impl Record {
+    /// The headers in `wrapping` and `ip`, of an IP packet that has `length` bytes.
+    pub fn new(micros: u64, wrapping: &[u8], ip: &[u8], length: u32) -> Self {
+        let length = wrapping.len() as u32 + length;
+        Self { micros, interface: 0, bytes: [wrapping, ip].concat(), length }
+    }
+}
+
+pub fn pcap_of(link_type: u32, records: &[Record]) -> Vec<u8> {
+    let order = Order::Little;
+    let mut file = order.words(&[0xa1b2_c3d4, order.pair(2, 4), 0, 0, 65_535, link_type]);
+    for Record { micros, bytes, length, .. } in records {
+        let time = [micros / 1_000_000, micros % 1_000_000].map(|part| part as u32);
+        file.extend(order.words(&[time[0], time[1], bytes.len() as u32, *length]));
+        file.extend(bytes);
+    }
+    file
+}
+
+/// It has an interface for each of `link_types`, and records no directions.
+pub fn pcapng_of(link_types: &[u32], records: &[Record]) -> Vec<u8> {
+    let order = Order::Little;
+    let mut file = order.block(0x0a0d_0d0a, &order.words(&[0x1a2b_3c4d, 1, u32::MAX, u32::MAX]));
+    file.extend(link_types.iter().flat_map(|&kind| order.block(1, &order.words(&[kind, 0]))));
+    for Record { micros, interface, bytes, length } in records {
+        let mut body = order.words(&[*interface, 0, *micros as u32, bytes.len() as u32, *length]);
+        body.extend(bytes);
+        body.resize(body.len().next_multiple_of(4), 0);
+        file.extend(order.block(6, &body));
+    }
+    file
+}

@@ -2,8 +2,13 @@
 
 mod analyze;
 mod captures;
+mod directions;
+mod frames;
+mod inputs;
 mod plan;
+mod plots;
 mod program;
 mod references;
 mod replay;
 mod simulate;
+mod wrappings;

@@ -47,6 +47,13 @@ impl Folder {
         serde_json::from_str(&self.text(&format!("{words} --json"))).unwrap()
     }
 
+    /// Replays it under the default preset, at ten bytes a microsecond.
+    #[track_caller]
+    pub fn replay(&self, capture: &[u8], flags: &str) -> Value {
+        self.write("capture", capture);
+        self.json(&format!("simulate --pcap capture --rate 80mbit {flags}"))
+    }
+
     #[track_caller]
     pub fn refuses(&self, words: &str, status: i32, message: &str) {
         let output = self.run(words);

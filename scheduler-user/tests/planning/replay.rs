@@ -200,3 +200,28 @@ fn bad_requests_get_their_cause() {
     folder.refuses(REPLAY, 2, "lan0, wan0; choose one with --device");
     assert_eq!(folder.json(&format!("{REPLAY} --device lan0"))["rate_bits_per_second"], 1_000_000);
 }
+
+#[test]
+fn every_setting_of_attach_is_a_flag_of_the_replay() {
+    let folder = folder("flags");
+    let (of_attach, of_simulate) = (folder.text("attach -h"), folder.text("simulate -h"));
+    let settings = of_attach.split_once("Settings:").unwrap().1.lines();
+    let flags: Vec<_> =
+        settings.filter_map(|line| line.strip_prefix("      --")?.split(' ').next()).collect();
+    assert!(flags.len() > 15 && flags.iter().all(|it| of_simulate.contains(&format!("  --{it} "))));
+
+    let capture = ethernet(&[Packet::PLAIN; 2]);
+    let answer = replay(&folder, &capture, "--preset diffserv3 --link ethernet --flows off");
+    assert_eq!(column(&answer, "sent_packets"), [0.0, 2.0, 0.0]);
+    assert_eq!(answer["classes"][1]["max_delay_seconds"], 1024e-6);
+    folder.refuses("simulate --load 0.5 --preset diffserv3", 2, "cannot be used");
+}
+
+#[test]
+fn rules_on_what_a_capture_lacks_get_a_warning() {
+    let folder = folder("marks");
+    for field in ["mark", "priority"] {
+        folder.write("fsb.yaml", CONFIG.replace("dst-port", field));
+        assert!(warns(&replay(&folder, &ethernet(&burst()), ""), &format!("not record `{field}`")));
+    }
+}

@@ -2,10 +2,22 @@
 
 use super::Packet;
 use scheduler_common::Bytes;
-use scheduler_common::classify::LinkLayer;
+use scheduler_common::classify::{Headers, LinkLayer};
 
+const IP_IN_IP: u8 = 4;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
+const IPV6_IN_IP: u8 = 41;
+const GRE: u8 = 47;
+const UDP_HEADER: u32 = 8;
+const VXLAN_PORT: u16 = 4789;
+const VXLAN_HEADER: u32 = 8;
+/// GRE's flags for a checksum, a key and a sequence number, which take a word each.
+const GRE_OPTIONS: u8 = 0xb0;
+const GRE_ETHERNET: [u8; 2] = [0x65, 0x58];
+/// BIG TCP over IPv6 keeps its length in a hop-by-hop header, which the segments do not carry.
+const JUMBO_HEADER: u32 = 8;
+const JUMBO_OPTION: u8 = 0xc2;
 /// With the timestamp option, for when the capture stops short of the real length.
 const USUAL_TCP_HEADER: u32 = 32;
 
@@ -19,16 +31,24 @@ pub struct Segments {
 }
 
 impl Segments {
-    /// `None` for a packet that fits `mtu`, or that is neither TCP nor UDP.
+    /// `None` for a packet that fits `mtu`, or that holds neither TCP nor UDP.
     pub fn of(packet: &Packet, mtu: u32) -> Option<Self> {
-        let link_header = link_header(packet)?;
-        if packet.size.0 <= link_header + mtu {
+        if packet.size.0 <= mtu {
             return None;
         }
-        let inner_headers = inner_headers(packet.bytes.get(link_header as usize..)?)?;
-        let headers = link_header + inner_headers;
-        let payload_each = mtu.checked_sub(inner_headers).filter(|&room| room > 0)?;
-        Some(Self { headers, payload: packet.size.0 - headers, payload_each })
+        let outer = packet.headers()?;
+        let largest = outer.link_payload + mtu;
+        if packet.size.0 <= largest {
+            return None;
+        }
+        let end = tunnelled_headers_end(packet.bytes, &outer)
+            .or_else(|| headers_end(packet.bytes, &outer))?;
+        let headers = end - if is_jumbo(packet.bytes, &outer) { JUMBO_HEADER } else { 0 };
+        Some(Self {
+            headers,
+            payload: packet.size.0.checked_sub(end).filter(|&payload| payload > 0)?,
+            payload_each: largest.checked_sub(headers).filter(|&room| room > 0)?,
+        })
     }
 
     pub fn count(self) -> u32 {
@@ -41,32 +61,40 @@ impl Segments {
     }
 }
 
-/// The length of what comes before the IP header, if there is one.
-fn link_header(packet: &Packet) -> Option<u32> {
-    if packet.link_layer == LinkLayer::RawIp {
-        return Some(0);
-    }
-    for length in [14, 18, 22] {
-        match packet.bytes.get(length - 2..length)? {
-            [0x08, 0x00] | [0x86, 0xdd] => return Some(length as u32),
-            [0x81, 0x00] | [0x88, 0xa8] => {}
-            _ => break,
-        }
-    }
-    None
-}
-
-/// The length of the IP and transport headers together.
-fn inner_headers(ip: &[u8]) -> Option<u32> {
-    let (length, protocol) = match ip.first()? >> 4 {
-        4 => (4 * u32::from(ip[0] & 0xf), *ip.get(9)?),
-        6 => (40, *ip.get(6)?),
+/// Where the TCP or UDP header ends.
+fn headers_end(frame: &[u8], headers: &Headers) -> Option<u32> {
+    let length = match headers.endpoints.protocol()? {
+        TCP => frame
+            .get(headers.transport as usize + 12)
+            .map_or(USUAL_TCP_HEADER, |byte| 4 * u32::from(byte >> 4)),
+        UDP => UDP_HEADER,
         _ => return None,
     };
-    let tcp_header = ip.get(length as usize + 12).map(|byte| 4 * u32::from(byte >> 4));
-    match protocol {
-        TCP => Some(length + tcp_header.unwrap_or(USUAL_TCP_HEADER)),
-        UDP => Some(length + 8),
-        _ => None,
-    }
+    Some(headers.transport + length)
+}
+
+/// Likewise for the packet inside, if this is one of the tunnels that Linux segments.
+fn tunnelled_headers_end(frame: &[u8], outer: &Headers) -> Option<u32> {
+    let (length, link_layer) = match outer.endpoints.protocol()? {
+        IP_IN_IP | IPV6_IN_IP => (0, LinkLayer::RawIp),
+        UDP if outer.endpoints.ports()?[1] == VXLAN_PORT => {
+            (UDP_HEADER + VXLAN_HEADER, LinkLayer::Ethernet)
+        }
+        GRE => {
+            let &[flags, _, ref kind @ ..] =
+                frame.get(outer.transport as usize..)?.first_chunk::<4>()?;
+            let inside = if *kind == GRE_ETHERNET { LinkLayer::Ethernet } else { LinkLayer::RawIp };
+            (4 + 4 * (flags & GRE_OPTIONS).count_ones(), inside)
+        }
+        _ => return None,
+    };
+    let start = outer.transport + length;
+    let inner = frame.get(start as usize..)?;
+    Some(start + headers_end(inner, &Headers::find(inner, link_layer)?)?)
+}
+
+fn is_jumbo(frame: &[u8], headers: &Headers) -> bool {
+    let ip = &frame[headers.network as usize..];
+    // The payload's length is zero, and the next header is the hop-by-hop one.
+    headers.ipv6 && ip[4..7] == [0; 3] && ip.get(42) == Some(&JUMBO_OPTION)
 }

@@ -1,27 +1,38 @@
 //! Runs a capture through the settings of an attachment.
 
+mod address;
+mod directions;
+mod outcome;
 mod policies;
 mod queue;
+mod sides;
+mod stretch;
 mod survey;
+pub mod wording;
 
+pub use address::Local;
+pub use directions::{Directions, Way};
+pub use outcome::Outcome;
 pub use policies::{Choice, Policies};
-pub use queue::Outcome;
 pub use survey::Survey;
 
-use super::capture::{self, Ending, Segments};
+use super::capture::{Ending, Found, Input, STANDARD_INPUT, Segments};
 use crate::schedule::LinkFacts;
-use anyhow::{Context, Result, anyhow};
-use indicatif::ProgressBar;
+use anyhow::{Context, Result};
 use queue::Queue;
 use scheduler_common::classify::LinkLayer;
-use std::fs::File;
 use std::path::Path;
+use stretch::Stretch;
 
-pub struct Request<'a> {
-    pub path: &'a Path,
-    pub policies: &'a Policies,
-    pub mtu: u32,
-    pub seed: u64,
+pub struct Replay<'a> {
+    policies: &'a Policies,
+    mtu: u32,
+    seed: u64,
+    survey: Survey,
+    stretch: Stretch,
+    /// One for each discipline. Their bounds depend on the link's header, so they are made when
+    /// the first packet shows it.
+    queues: Vec<Queue>,
 }
 
 pub struct Replayed {
@@ -29,33 +40,69 @@ pub struct Replayed {
     pub ending: Ending,
     /// One for each discipline that is compared.
     pub outcomes: Vec<Outcome>,
+    pub warnings: Vec<String>,
 }
 
-impl Request<'_> {
-    pub fn run(self, mut survey: Survey, progress: &ProgressBar) -> Result<Replayed> {
-        let Self { path, policies, mtu, seed } = self;
-        let start = |link_layer| {
-            let ethernet = link_layer == LinkLayer::Ethernet;
-            let link = LinkFacts { mtu, ethernet, ..LinkFacts::default() };
-            policies.queues(&link, seed)
-        };
+impl<'a> Replay<'a> {
+    /// Settings that suit no link fail here, and not after the wait for a live capture.
+    pub fn new(policies: &'a Policies, survey: Survey, mtu: u32, seed: u64) -> Result<Self> {
+        let (stretch, queues) = Default::default();
+        let replay = Self { policies, mtu, seed, survey, stretch, queues };
+        if let Err(error) = replay.start(LinkLayer::Ethernet) {
+            replay.start(LinkLayer::RawIp).map_err(|_| error)?;
+        }
+        Ok(replay)
+    }
 
-        let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-        progress.set_length(file.metadata()?.len());
-        let mut queues = None;
-        let ending = capture::read(progress.wrap_read(file), |packet| {
-            let Some(time) = survey.admit(packet) else { return Ok(()) };
-            // The bounds depend on the link's header, which only the capture can tell.
-            let started = queues.get_or_insert_with(|| start(packet.link_layer));
-            let segments = Segments::of(packet, mtu);
-            survey.super_packets += u64::from(segments.is_some());
-            let started = started.as_mut().map_err(|_| anyhow!("the settings cannot work"))?;
-            started.iter_mut().for_each(|queue| queue.offer(packet, segments, time));
-            Ok(())
-        });
-        let queues: Vec<Queue> = queues.unwrap_or_else(|| start(LinkLayer::Ethernet))?;
-        let ending = ending.with_context(|| format!("cannot replay {}", path.display()))?;
+    pub fn run(mut self, path: &Path) -> Result<Replayed> {
+        let name = if path == STANDARD_INPUT { Path::new("standard input") } else { path };
+        let ending = Input::open(path)?.read_packets(|found| self.take(found));
+        ending
+            .and_then(|ending| self.finish(ending))
+            .with_context(|| format!("cannot replay {}", name.display()))
+    }
 
-        Ok(Replayed { survey, ending, outcomes: queues.into_iter().map(Queue::finish).collect() })
+    pub(super) fn take(&mut self, found: Found) -> Result<()> {
+        if let Some(packet) = self.survey.see(found) {
+            self.stretch.push(packet);
+        }
+        if self.stretch.is_full() { self.replay_stretch() } else { Ok(()) }
+    }
+
+    pub(super) fn finish(mut self, ending: Ending) -> Result<Replayed> {
+        self.replay_stretch()?;
+        self.survey.ensure_readable()?;
+        if self.queues.is_empty() {
+            self.queues = self.start(LinkLayer::Ethernet)?;
+        }
+        let outcomes: Vec<_> = self.queues.into_iter().map(Queue::finish).collect();
+        let mut warnings = self.survey.warnings(ending);
+        for warning in self.policies.warnings().chain(outcomes.iter().flat_map(Outcome::warnings)) {
+            if !warnings.contains(&warning) {
+                warnings.push(warning);
+            }
+        }
+        Ok(Replayed { survey: self.survey, ending, outcomes, warnings })
+    }
+
+    fn start(&self, link_layer: LinkLayer) -> Result<Vec<Queue>> {
+        let ethernet = link_layer == LinkLayer::Ethernet;
+        let link = LinkFacts { mtu: self.mtu, ethernet, ..LinkFacts::default() };
+        self.policies.queues(&link, self.seed)
+    }
+
+    fn replay_stretch(&mut self) -> Result<()> {
+        let mut packets = self.stretch.packets();
+        self.survey.pick(&mut packets);
+        if let Some(first) = packets.first().filter(|_| self.queues.is_empty()) {
+            self.queues = self.start(first.link_layer)?;
+        }
+        for packet in &packets {
+            let (time, segments) = (self.survey.admit(packet), Segments::of(packet, self.mtu));
+            self.survey.super_packets += u64::from(segments.is_some());
+            self.queues.iter_mut().for_each(|queue| queue.offer(packet, segments, time));
+        }
+        self.stretch.clear();
+        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! The settings that a capture is replayed through: the file's, under the flags.
 
 use super::queue::Queue;
-use crate::config::{ConfigFile, DisciplineName, Policy};
+use crate::config::{ConfigFile, DisciplineName, Policy, Rule};
 use crate::planning::usage;
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::{Result, bail};
@@ -21,7 +21,7 @@ pub struct Choice<'a> {
 pub struct Policies {
     /// With the name of the chosen interface.
     file: Option<(ConfigFile, String)>,
-    direction: Direction,
+    pub direction: Direction,
     /// One for each discipline that is compared.
     each: Vec<Policy>,
 }
@@ -55,6 +55,31 @@ impl Policies {
             }
         };
         Ok(Self { file, direction, each })
+    }
+
+    /// Names the settings that depend on what a capture does not hold.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let policy = &self.each[0];
+        let in_classes = policy.classes.iter().flatten().flat_map(|class| &class.matches);
+        let rules = policy.rules.iter().chain(in_classes).flatten();
+        let has_rule = |test: fn(&Rule) -> bool| rules.clone().any(test);
+        let fields = [
+            ("`mark`", has_rule(|rule| rule.mark.is_some())),
+            ("`priority`", has_rule(|rule| rule.priority.is_some())),
+        ];
+        let unseen: Vec<_> =
+            fields.iter().filter(|(_, used)| *used).map(|(name, _)| *name).collect();
+        let unseen = (!unseen.is_empty()).then(|| {
+            format!(
+                "a capture does not record {}, so every packet was replayed with zero there",
+                unseen.join(" or ")
+            )
+        });
+        let fixed_rate = policy.autorate.as_ref().map(|_| {
+            "a replay does not follow `autorate`, and keeps to one rate; try others with --rate"
+                .into()
+        });
+        unseen.into_iter().chain(fixed_rate)
     }
 
     pub fn queues(&self, link: &LinkFacts, seed: u64) -> Result<Vec<Queue>> {

@@ -9,10 +9,10 @@ use super::{SlotFlags, SourceFlags, whole};
 use crate::config::{
     BufferRuleName, DisciplineName, ExcessName, Factor, List, Probability, Threshold,
 };
+use crate::planning::plot_file;
 use crate::planning::simulate::{MAX_DISTRIBUTION, Span};
 use crate::planning::traffic::Load;
 use anyhow::Result;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 
@@ -66,7 +66,7 @@ struct SchedulerFlags {
     #[arg(long, value_name = "NAME,...")]
     discipline: Option<List<DisciplineName>>,
 
-    /// The thresholds in packets [default: as large as the queue allows]
+    /// The thresholds in packets [default for made-up traffic: as large as the queue allows]
     #[arg(long, value_name = "K0,K1,...")]
     thresholds: Option<List<Threshold>>,
 
@@ -82,7 +82,7 @@ struct SchedulerFlags {
     #[arg(long, value_name = "ACTION", ignore_case = true, conflicts_with = "pcap")]
     overflow: Option<ExcessName>,
 
-    /// For pj: how long a packet waits before it jumps [default: 3 slots or packet times]
+    /// For pj: how long a packet waits before it jumps [default: 3 slots or packet times, or 20ms for a capture]
     #[arg(long, value_name = "TIME")]
     jump_after: Option<Span>,
 
@@ -140,22 +140,18 @@ struct ContinuousFlags {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (report, charts) = match &args.load {
+    if let Some(path) = &args.plot {
+        plot_file::check(path, args.replay.inputs())?;
+    }
+    let (mut report, charts) = match &args.load {
         Some(_) => synthetic::run(args)?,
         None => replay::run(args)?,
     };
+    report.warnings.extend(args.plot.as_deref().and_then(plot_file::warning));
     // A long run's figures should not be lost to a bad path, nor its plot to a closed pipe.
     let plotted = args.plot.as_ref().map_or(Ok(()), |path| scheduler_chart::save(&charts, path));
     let printed = report.print(args.json);
     plotted.and(printed)
-}
-
-/// It shows only on a terminal, and goes when it is dropped.
-fn progress_bar(length: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{wide_bar} {percent:>3}%, {eta} left");
-    ProgressBar::new(length)
-        .with_style(style.expect("the template is well formed"))
-        .with_finish(ProgressFinish::AndClear)
 }
 
 /// One run stands at the top of the JSON, and several are listed under `runs`.

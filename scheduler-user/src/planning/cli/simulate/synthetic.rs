@@ -1,6 +1,6 @@
 //! Runs on made-up traffic: from flags to a list of runs, all checked before the first starts.
 
-use super::{Args, progress_bar, results};
+use super::{Args, results};
 use crate::config::{DisciplineName, ExcessName};
 use crate::planning::cli::{
     DEFAULT_JUMP_AFTER, DEFAULT_JUMP_PROBABILITY, Report, class_count, for_each_class, rising,
@@ -8,7 +8,7 @@ use crate::planning::cli::{
 use crate::planning::simulate::continuous::{MAX_SIZE_RATIO, Service};
 use crate::planning::simulate::{Measuring, Queueing, Setup, Span, Traffic};
 use crate::planning::traffic::{Load, SizeLaw, Source};
-use crate::planning::{plots, usage};
+use crate::planning::{plots, progress, usage};
 use anyhow::Result;
 use scheduler_chart::Chart;
 use scheduler_common::MAX_THRESHOLD;
@@ -42,7 +42,7 @@ pub fn run(args: &Args) -> Result<(Report, Vec<Chart>)> {
         seed: args.seed,
         deadline: args.deadline.unwrap_or(Span::Never),
         distribution: args.slotted.distribution.unwrap_or(0) as usize,
-        progress: &progress_bar(steps * setups.len() as u64),
+        progress: &progress::bar(steps * setups.len() as u64),
     };
     let runs: Vec<_> = setups.iter().map(|setup| setup.run(&measuring)).collect();
     let mut report = results::report(args, &runs);

@@ -1,26 +1,27 @@
 //! `fsb simulate --pcap`.
 
 mod results;
+mod settings;
 
-use super::{Args, progress_bar, runs_json};
+use super::Args;
 use crate::config::{Delay, LinkRate, Policy};
-use crate::planning::capture::Heading;
 use crate::planning::cli::{Report, whole};
-use crate::planning::replay::{Choice, Policies, Replayed, Request, Survey};
+use crate::planning::replay::{Choice, Directions, Local, Policies, Replay, Survey, Way};
 use crate::planning::simulate::Span;
 use crate::planning::{plots, usage};
 use anyhow::{Context, Result};
 use scheduler_chart::Chart;
-use std::path::PathBuf;
+use settings::SettingFlags;
+use std::path::{Path, PathBuf};
 
 #[derive(Clone, clap::Args)]
 #[command(about = None, long_about = None)]
 pub struct Flags {
-    /// The capture, in pcap or pcapng
+    /// The capture, in pcap or pcapng, compressed or not; - reads standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["mean_size", "sizes", "burstiness"])]
     pcap: Option<PathBuf>,
 
-    /// The configuration to replay it through; --rate and the scheduler's flags override it
+    /// The configuration to replay it through; flags override it
     #[arg(long, value_name = "FILE", requires = "pcap", conflicts_with = "load")]
     config: Option<PathBuf>,
 
@@ -37,13 +38,26 @@ pub struct Flags {
     #[arg(value_parser = whole(68..=65_536))]
     mtu: u64,
 
-    /// Leave out packets that the capture records as going the other way
+    /// Which of the capture's directions to replay [default: that of the settings, if it has both]
     #[arg(long, value_name = "WAY", ignore_case = true, conflicts_with = "load")]
-    capture_direction: Option<Heading>,
+    capture_direction: Option<Way>,
+
+    /// Your own side's addresses, networks or MAC addresses [default: guessed from the capture]
+    #[arg(long, value_name = "ADDRESS,...", conflicts_with = "load", value_delimiter = ',')]
+    capture_local: Vec<Local>,
 
     /// Replay only this one of the capture's interfaces
     #[arg(long, value_name = "NUMBER", conflicts_with = "load")]
     capture_interface: Option<u32>,
+
+    #[command(flatten)]
+    settings: SettingFlags,
+}
+
+impl Flags {
+    pub fn inputs(&self) -> impl Iterator<Item = &Path> {
+        self.pcap.iter().chain(&self.config).map(PathBuf::as_path)
+    }
 }
 
 pub fn run(args: &Args) -> Result<(Report, Vec<Chart>)> {
@@ -56,30 +70,14 @@ pub fn run(args: &Args) -> Result<(Report, Vec<Chart>)> {
         change: change(args)?,
         disciplines: args.scheduler.discipline.as_ref().map(|list| &list.0[..]),
     })?;
-    let survey = Survey::new(flags.capture_direction, flags.capture_interface);
-    let request = Request { path, policies: &policies, mtu: flags.mtu as u32, seed: args.seed };
-    let Replayed { survey, ending, outcomes } = request.run(survey, &progress_bar(0))?;
-
-    let mut warnings = survey.warnings(ending);
-    let (mut tables, mut objects, mut charts) = (Vec::new(), Vec::new(), Vec::new());
-    for outcome in outcomes {
-        tables.push(results::table(&outcome));
-        objects.push(results::json(&outcome));
-        let schedule = &outcome.schedule;
-        let discipline = schedule.settings.discipline.into();
-        charts.push(plots::replay(discipline, &schedule.names, &outcome.counters.accounts));
-        for warning in results::warnings(&outcome) {
-            if !warnings.contains(&warning) {
-                warnings.push(warning);
-            }
-        }
-    }
-    let mut json = runs_json(objects, false);
-    json["capture"] = survey.json(ending);
-    let text = format!("{}\n\n{}", survey.summary(), tables.join("\n\n"));
-    Ok((Report { text, json, warnings }, charts))
+    let directions =
+        Directions::new(flags.capture_direction, &flags.capture_local, policies.direction);
+    let survey = Survey::new(directions, flags.capture_interface);
+    let replayed = Replay::new(&policies, survey, flags.mtu as u32, args.seed)?.run(path)?;
+    Ok((results::report(&replayed), plots::replay(&replayed.outcomes)))
 }
 
+/// All that the flags state, but for the list of disciplines.
 fn change(args: &Args) -> Result<Policy> {
     let flags = &args.scheduler;
     let jump_after = match flags.jump_after {
@@ -94,6 +92,6 @@ fn change(args: &Args) -> Result<Policy> {
         buffers: flags.buffers,
         jump_after,
         jump_probability: flags.jump_probability,
-        ..Policy::default()
+        ..args.replay.settings.0.clone()
     })
 }

@@ -1,12 +1,44 @@
-//! The table and JSON of one replay.
+//! The tables and JSON of a replay.
 
 use crate::config::DisciplineName;
 use crate::human;
-use crate::planning::cli::time;
-use crate::planning::replay::Outcome;
+use crate::planning::capture::{Ending, Heading};
+use crate::planning::cli::simulate::runs_json;
+use crate::planning::cli::{Report, time};
+use crate::planning::replay::wording::packets;
+use crate::planning::replay::{Outcome, Replayed, Survey};
 use scheduler_common::counters::{ClassCounters, DropReason};
 use scheduler_common::{Class, Nanos};
 use serde_json::{Map, Value, json};
+
+pub fn report(Replayed { survey, ending, outcomes, warnings }: &Replayed) -> Report {
+    let tables: Vec<_> = outcomes.iter().map(table).collect();
+    let mut json = runs_json(outcomes.iter().map(json).collect(), false);
+    json["capture"] = json!({
+        "packets": survey.replayed,
+        "skipped_packets": survey.skipped(),
+        "super_packets": survey.super_packets,
+        "duration_seconds": human::seconds(survey.duration()),
+        "complete": *ending == Ending::Complete,
+        "direction": survey.directions.used().map(|way| if way == Heading::In { "in" } else { "out" }),
+        "local_addresses": survey.directions.local_addresses(),
+    });
+    let text = format!("{}\n\n{}", summary(survey), tables.join("\n\n"));
+    Report { text, json, warnings: warnings.clone() }
+}
+
+fn summary(survey: &Survey) -> String {
+    let mut text =
+        format!("{} over {}", packets(survey.replayed), human::duration(survey.duration()));
+    text.extend(survey.directions.description().map(|which| format!(": the {which}")));
+    let super_packets = if survey.super_packets == 1 { "super-packet" } else { "super-packets" };
+    for (count, what) in [(survey.super_packets, super_packets), (survey.skipped(), "left out")] {
+        if count > 0 {
+            text += &format!("; {count} {what}");
+        }
+    }
+    text
+}
 
 struct ClassView<'a> {
     name: &'a str,
@@ -14,6 +46,8 @@ struct ClassView<'a> {
     bound: Option<Nanos>,
     counters: &'a ClassCounters,
     mean_seconds: Option<f64>,
+    p95: Option<Nanos>,
+    p99: Option<Nanos>,
     max: Option<Nanos>,
 }
 
@@ -29,12 +63,14 @@ fn classes(outcome: &Outcome) -> impl Iterator<Item = ClassView<'_>> {
             bound: settings.delay_bound(class),
             counters,
             mean_seconds: sent.map(|sent| human::seconds(counters.total_delay) / sent as f64),
+            p95: outcome.delay_quantile(index, 0.95),
+            p99: outcome.delay_quantile(index, 0.99),
             max: sent.map(|_| counters.max_delay),
         }
     })
 }
 
-pub fn table(outcome: &Outcome) -> String {
+fn table(outcome: &Outcome) -> String {
     let row = |class: ClassView| {
         let it = class.counters;
         let mut row = vec![human::printable(class.name)];
@@ -42,7 +78,7 @@ pub fn table(outcome: &Outcome) -> String {
             [it.arrived, it.sent(), it.dropped(), it.overflows, it.late].map(|n| n.to_string()),
         );
         row.push(human::or_dash(class.mean_seconds.map(time)));
-        let delays = [it.delay_quantile(990), class.max, class.bound];
+        let delays = [class.p99, class.max, class.bound];
         row.extend(delays.map(|delay| human::or_dash(delay.map(human::duration))));
         row
     };
@@ -66,7 +102,7 @@ pub fn table(outcome: &Outcome) -> String {
     )
 }
 
-pub fn json(outcome: &Outcome) -> Value {
+fn json(outcome: &Outcome) -> Value {
     let class = |class: ClassView| {
         let counters = class.counters;
         let count =
@@ -86,8 +122,8 @@ pub fn json(outcome: &Outcome) -> Value {
             "push_outs": counters.push_outs,
             "promotions": counters.promotions,
             "mean_delay_seconds": class.mean_seconds,
-            "p95_delay_seconds": counters.delay_quantile(950).map(human::seconds),
-            "p99_delay_seconds": counters.delay_quantile(990).map(human::seconds),
+            "p95_delay_seconds": class.p95.map(human::seconds),
+            "p99_delay_seconds": class.p99.map(human::seconds),
             "max_delay_seconds": class.max.map(human::seconds),
         })
     };
@@ -96,21 +132,4 @@ pub fn json(outcome: &Outcome) -> Value {
         "rate_bits_per_second": outcome.schedule.rate.map(|rate| rate.0),
         "classes": classes(outcome).map(class).collect::<Vec<_>>(),
     })
-}
-
-pub fn warnings(outcome: &Outcome) -> Vec<String> {
-    let mut warnings = outcome.schedule.warnings.clone();
-    let (unparsed, oversize) = (outcome.counters.unparsed, outcome.counters.oversize);
-    if unparsed > 0 {
-        warnings.push(format!(
-            "{unparsed} packets are not IP, or are cut too short to classify; \
-             a snap length of 128 is enough"
-        ));
-    }
-    if oversize > 0 {
-        warnings.push(format!(
-            "{oversize} packets are larger than the bounds allow for; give the link's --mtu"
-        ));
-    }
-    warnings
 }
