@@ -33,7 +33,7 @@ groups:
 
       - alert: FsbDrops
         expr: >
-          sum without (reason) (rate(fsb_dropped_packets_total{reason!="early"}[5m]))
+          sum without (reason) (rate(fsb_dropped_packets_total{reason!~"early|ack_filter"}[5m]))
           / (rate(fsb_sent_packets_total[5m]) + sum without (reason) (rate(fsb_dropped_packets_total[5m])))
           > 0.05
         for: 10m

@@ -1,7 +1,38 @@
 //! The delay bounds. docs/guarantee.md proves them.
 
 use crate::settings::{BufferRule, Discipline};
-use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, Settings};
+use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass, Settings};
+use bytemuck::Zeroable;
+
+/// The bounds, taken apart by what a change of rate or thresholds does to each part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(C)]
+pub(crate) struct Terms {
+    /// The most link time that one departure takes.
+    pub packet_time: Nanos,
+    /// The departures that a packet may wait for, but for those below. Its admission fixes them.
+    pub own: PerClass<u64>,
+    /// The arrivals that may overtake a packet while it passes through each buffer above its own.
+    pub passing: PerClass<u64>,
+}
+
+impl Terms {
+    pub fn of(settings: &Settings) -> Self {
+        let mut terms = Self::zeroed();
+        terms.packet_time = settings.pace.time_of_many(settings.longest_departure(), 1);
+        for class in (0..=settings.last.index()).map(Class::new) {
+            let Some(departures) = departures(settings, class) else { continue };
+            terms.own[class] = departures - terms.passing.0.iter().sum::<u64>();
+            if settings.discipline == Discipline::Fsb && class != Class::TOP {
+                let separate = settings.buffer_rule == BufferRule::Separate;
+                let taken = if separate { settings.threshold(class.above()) } else { 0 };
+                let room = u64::from(settings.threshold(class) - taken);
+                terms.passing[class] = passing(room, settings.classes[class].price.into());
+            }
+        }
+        terms
+    }
+}
 
 /// W_i of `fsb` for the last of `thresholds`: its packets are among the next W_i departures.
 pub fn fsb_departures(thresholds: &[u64], prices: &[u64]) -> u64 {
@@ -12,7 +43,14 @@ pub fn fsb_departures(thresholds: &[u64], prices: &[u64]) -> u64 {
 /// admits a packet only while it holds fewer than `room[j]`.
 fn overtakers(room: &[u64], prices: &[u64]) -> u64 {
     let own = room.len() - 1;
-    (1..=own).map(|j| prices[j] * if j == own { room[j] } else { room[j] + 2 }).sum()
+    (1..=own)
+        .map(|j| if j == own { prices[j] * room[j] } else { passing(room[j], prices[j]) })
+        .sum()
+}
+
+/// Promotions may overfill a buffer by two packets.
+fn passing(room: u64, price: u64) -> u64 {
+    price * (room + 2)
 }
 
 /// How many departures include a packet admitted to `buffer`, where a bound is proven.
@@ -47,4 +85,10 @@ pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
 /// A bound in departures as a time. One more packet may be on the wire already.
 pub fn time(departures: u64, pace: Pace, largest: Bytes) -> Nanos {
     pace.time_of_many(largest, departures + 1)
+}
+
+/// The most that the link is charged for the departure of a packet of `charge`.
+#[inline(always)]
+pub fn longest_departure(charge: Bytes, charges_drops: bool) -> Bytes {
+    Bytes(charge.0 + if charges_drops { charge.0 / 2 } else { 0 })
 }

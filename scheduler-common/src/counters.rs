@@ -44,10 +44,12 @@ pub enum DropReason {
     Reset,
     /// Fair order held it past its deadline.
     Overdue,
+    /// It was a TCP ACK that a later one made redundant.
+    AckFilter,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Overflow,
         Self::PushOut,
         Self::Policer,
@@ -57,6 +59,7 @@ impl DropReason {
         Self::Expired,
         Self::Reset,
         Self::Overdue,
+        Self::AckFilter,
     ];
 
     pub const fn name(self) -> &'static str {
@@ -70,6 +73,7 @@ impl DropReason {
             Self::Expired => "expired",
             Self::Reset => "reset",
             Self::Overdue => "overdue",
+            Self::AckFilter => "ack_filter",
         }
     }
 }

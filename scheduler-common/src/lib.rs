@@ -14,12 +14,14 @@
 #![cfg_attr(not(test), no_std)]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
+mod audit;
 pub mod bound;
 mod bufferless;
 mod buffers;
 pub mod classify;
 pub mod counters;
 mod fair;
+mod hash;
 mod host;
 pub mod layout;
 mod offer;

@@ -1,6 +1,6 @@
 //! A packet as the classifier hands it to the scheduler.
 
-use crate::classify::Tuple;
+use crate::classify::{PlainAck, Tuple};
 use crate::{Bytes, Class};
 use bytemuck::Zeroable;
 
@@ -26,6 +26,10 @@ pub struct Offer {
     /// The address of the host whose share it uses, in the form that `tuple` has.
     pub host: [u32; 4],
     pub tuple: Tuple,
+    /// Of the address on the far side of the link, if hosts on both sides share.
+    pub far_host_hash: u32,
+    /// Read only for the ACK filter.
+    pub ack: PlainAck,
 }
 
 impl Offer {

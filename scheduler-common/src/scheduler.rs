@@ -1,5 +1,6 @@
 //! The first stage, the queues, the shaper and the audit, joined.
 
+use crate::audit::History;
 use crate::bufferless::Bufferless;
 use crate::buffers::WhenFull;
 use crate::counters::{Counters, DropReason, Histogram};
@@ -41,6 +42,7 @@ pub struct Scheduler {
     placement: Placement,
     queues: Queues<SLOTS, FLOWS, HOSTS>,
     bufferless: Bufferless,
+    history: History,
     pub counters: Counters,
 }
 
@@ -65,8 +67,12 @@ impl Scheduler {
         if settings.pace != self.settings.pace || settings.shaped != self.settings.shaped {
             self.shaper.change_rate(settings, now);
         }
-        copy_large(&mut self.settings, settings);
+        if settings.premises != self.settings.premises {
+            self.queues.audited_since = now;
+        }
+        copy_large(&mut checkpoint(self).settings, settings);
         self.queues.configured_at = now;
+        nearby(&mut self.history).note_change(&settings.terms, now);
         let this = checkpoint(self);
         this.queues.buffers.fit(&this.settings, host);
         this.policers.fit(&this.settings, now);
@@ -132,7 +138,10 @@ impl Scheduler {
             let counters = &mut self.counters[self.placement.account];
             counters.overflows += u64::from(reason == DropReason::OverShare);
             counters.count_drop(reason);
-            return Arrival::REFUSED;
+            self.shaper.note_drop(&self.settings, offer.charge);
+            // The ACK that the filter drops is the earlier one, whose slot the arrival takes.
+            let replaces = reason == DropReason::AckFilter;
+            return if replaces { self.queues.arrival() } else { Arrival::REFUSED };
         }
 
         let this = checkpoint(self);
@@ -142,7 +151,8 @@ impl Scheduler {
         }
         if let Some(victim) = checkpoint(this).queues.arrival().pushed_out {
             cold_path();
-            this.left(victim.number());
+            this.shaper.note_drop(&this.settings, this.queues.packets.get(victim.number()).charge);
+            checkpoint(this).left(victim.number());
         }
         checkpoint(this).queues.arrival()
     }
@@ -220,6 +230,8 @@ impl Scheduler {
             if this.queues.pass_over(&this.settings, &mut this.counters, now)
                 && let Some(slot) = checkpoint(this).chosen_left()
             {
+                this.shaper
+                    .note_drop(&this.settings, this.queues.packets.get(slot.number()).charge);
                 host.free(slot);
             }
             let this = checkpoint(this);
@@ -240,7 +252,8 @@ impl Scheduler {
         let (slot, account) = self.queues.chosen();
         let packet = self.queues.packets.get(slot);
         if self.settings.shaped {
-            self.shaper.send(&self.settings, packet.charge, now);
+            let charge = self.shaper.with_drops(&self.settings, packet.charge);
+            self.shaper.send(&self.settings, charge, now);
         }
         let delay = now.since(packet.stamp.arrived());
         let counters = nearby(&mut self.counters[account]);
@@ -250,14 +263,24 @@ impl Scheduler {
             cold_path();
             counters.max_delay = delay;
         }
-        if delay > self.settings.bounds[packet.stamp.bound_index()]
-            && packet.stamp.arrived() >= self.queues.configured_at
-        {
-            cold_path();
-            counters.late += 1;
-            host.note_late(delay);
-        }
         counters.delays.0[Histogram::bucket(delay)] += 1;
+        if delay > self.settings.bounds[packet.stamp.bound_index()] {
+            cold_path();
+            if checkpoint(self).is_late(delay) {
+                let this = checkpoint(self);
+                this.counters[this.queues.chosen().1].late += 1;
+                host.note_late(delay);
+            }
+        }
+    }
+
+    /// For the packet just dequeued, whose `delay` is beyond the present bound.
+    #[inline(always)]
+    fn is_late(&mut self, delay: Nanos) -> bool {
+        let stamp = self.queues.packets.get(self.queues.chosen().0).stamp;
+        stamp.arrived() >= self.queues.configured_at
+            || stamp.arrived() >= self.queues.audited_since
+                && delay > nearby(&mut self.history).bound(stamp)
     }
 
     /// Removes the next packet unsent, as when the link goes down.

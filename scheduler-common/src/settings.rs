@@ -2,9 +2,11 @@
 
 pub use crate::fair::Share;
 
+use crate::bound::Terms;
 use crate::buffers::WhenFull;
 use crate::counters::{ACCOUNTS, Account};
 use crate::fair::codel::{Timing, USUAL_ROUND_TRIP};
+use crate::hash::mix;
 use crate::overhead::Overhead;
 use crate::packets::{LinkTime, Stamp};
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass, Rate, bound, bufferless};
@@ -32,6 +34,33 @@ pub enum HostSide {
     Off = 0,
     Source,
     Destination,
+    /// Whichever of the two has more flows.
+    Both,
+}
+
+/// What the packets that share one queue have in common.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub enum FlowKey {
+    /// Their addresses, protocol and ports.
+    #[default]
+    Connection = 0,
+    /// Both addresses.
+    HostPair,
+    /// The address that [`HostSide`] names, or nothing if that is off.
+    Host,
+}
+
+/// How many of a flow's queued ACKs the filter leaves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub enum AckFilter {
+    #[default]
+    Off = 0,
+    /// Two, so that the loss of one further on does not stall the sender.
+    On,
+    /// One.
+    Aggressive,
 }
 
 /// The rule that moves packets to higher buffers.
@@ -128,8 +157,20 @@ pub struct Settings {
     pub pace_known: bool,
     pub flows: FlowMode,
     pub hosts: HostSide,
-    /// Whether NAT may hide that host's address, so that conntrack is worth asking.
+    pub flow_key: FlowKey,
+    /// Which address is the machine on our side of the link, or `Off` if nothing needs to know.
+    pub inner_side: HostSide,
+    /// Whether to ask conntrack for that machine's address behind NAT.
     pub looks_behind_nat: bool,
+    /// Whether a rule needs the mark of the packet's connection.
+    pub reads_connection_mark: bool,
+    /// Whether flows are connections and hosts are the machines on our side, as is usual.
+    pub(crate) usual_isolation: bool,
+    pub ack_filter: AckFilter,
+    /// Whether packets leave with their DSCP cleared. That is up to the engine's caller.
+    pub washes: bool,
+    /// Whether dropped packets take link time too.
+    pub charges_drops: bool,
     /// Whether ECN-capable packets are marked in place of early drops.
     pub ecn: bool,
     pub has_rules: bool,
@@ -165,6 +206,10 @@ pub struct Settings {
     /// The longest wait before a packet is dropped, by account; zero for no limit.
     pub expire: [Nanos; ACCOUNTS],
     pub classes: PerClass<ClassSettings>,
+    pub(crate) terms: Terms,
+    /// A digest of all that the bounds' proof takes as fixed. The audit goes on through a change
+    /// that keeps it.
+    pub(crate) premises: u64,
 }
 
 impl Settings {
@@ -207,11 +252,28 @@ impl Settings {
         self.codel = Timing::new(self.round_trip, self.pace, self.max_charge);
         self.bounds.fill(Nanos::NEVER);
         (0..=self.last.index()).for_each(|class| self.derive_class(Class::new(class)));
+        self.usual_isolation = self.hosts == self.inner_side
+            && self.hosts != HostSide::Off
+            && self.flow_key == FlowKey::Connection;
+        (self.terms, self.premises) = (Terms::of(self), self.premises());
+    }
+
+    fn premises(&self) -> u64 {
+        let modes = [self.discipline as u8, self.buffer_rule as u8, self.flows as u8];
+        let link = [self.shaped.into(), self.pace_known.into(), self.max_charge.0];
+        let classes = self.in_use().iter().flat_map(|it| [it.price, it.account.index() as u32]);
+        let all = modes.map(u32::from).into_iter().chain(link).chain(classes);
+        all.fold(0, |digest, word| mix(digest, 1, word))
+    }
+
+    /// What the bounds allow for each departure.
+    pub fn longest_departure(&self) -> Bytes {
+        bound::longest_departure(self.max_charge, self.charges_drops)
     }
 
     fn derive_class(&mut self, class: Class) {
         let departures = bound::departures(self, class);
-        let bound = departures.map(|count| bound::time(count, self.pace, self.max_charge));
+        let bound = departures.map(|count| bound::time(count, self.pace, self.longest_departure()));
         if let Some(bound) = bound.filter(|_| self.pace_known) {
             self.bounds[class.index()] = bound;
         }

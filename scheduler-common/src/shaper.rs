@@ -1,11 +1,14 @@
 //! Holds departures to the link's rate.
 
-use crate::{Bytes, Nanos, Settings};
+use crate::{Bytes, Nanos, Settings, bound};
 use bytemuck::Zeroable;
 
 /// The most lost time that the shaper makes up. It covers a late timer, yet a device that stalled
 /// for seconds is not followed by seconds above the rate.
 const MAX_CATCH_UP: Nanos = Nanos::from_millis(10);
+/// Drops beyond this many full packets are forgiven, so that a flood does not slow the link for
+/// long after it has ended.
+const MOST_DROPS_OWED: u32 = 64;
 
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
@@ -13,6 +16,8 @@ pub(crate) struct Shaper {
     /// When the link has finished the packets sent so far.
     free_at: Nanos,
     carry: u64,
+    /// The bytes of dropped packets that the link is still to be charged for.
+    dropped: u32,
 }
 
 impl Shaper {
@@ -26,7 +31,7 @@ impl Shaper {
     pub fn wake(&mut self, now: Nanos) -> bool {
         let idle = self.free_at < now;
         if idle {
-            self.free_at = now;
+            (self.free_at, self.dropped) = (now, 0);
         }
         idle
     }
@@ -37,6 +42,28 @@ impl Shaper {
             self.free_at = Nanos(now.0 - MAX_CATCH_UP.0);
         }
         self.free_at += settings.pace.time_carrying(charge, &mut self.carry);
+    }
+
+    /// A packet was dropped. If it came in, it has used the link all the same.
+    #[inline(always)]
+    pub fn note_drop(&mut self, settings: &Settings, charge: Bytes) {
+        if settings.charges_drops {
+            self.dropped = (self.dropped + charge.0).min(MOST_DROPS_OWED * settings.max_charge.0);
+        }
+    }
+
+    /// What to charge for a departure: its own `charge`, and as much for earlier drops as the
+    /// bounds allow. Drops so take a third of the link at most.
+    #[inline(always)]
+    pub fn with_drops(&mut self, settings: &Settings, charge: Bytes) -> Bytes {
+        if self.dropped == 0 {
+            return charge;
+        }
+        core::hint::cold_path();
+        let allowed = bound::longest_departure(charge, settings.charges_drops).0 - charge.0;
+        let paid = self.dropped.min(allowed);
+        self.dropped -= paid;
+        Bytes(charge.0 + paid)
     }
 
     /// Carries over to a new rate no credit, and no debt beyond one packet at that rate.

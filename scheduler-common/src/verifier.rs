@@ -101,6 +101,12 @@ pub(crate) fn lesser(a: u64, b: u64) -> u64 {
     b.wrapping_add(difference & settled((difference.cast_signed() >> 63).cast_unsigned()))
 }
 
+/// The larger of two such values.
+#[inline(always)]
+pub(crate) fn greater(a: u64, b: u64) -> u64 {
+    a + b - lesser(a, b)
+}
+
 /// All ones if `count` is not zero, likewise without a branch.
 #[inline(always)]
 pub(crate) fn mask_if_any(count: u32) -> u64 {

@@ -1,4 +1,4 @@
-//! Asks conntrack for the address that NAT hides.
+//! Asks conntrack for the address that NAT hides, and for a connection's mark.
 //!
 //! A connection has a tuple for each direction, as its packets are before NAT. So the source of one
 //! direction's tuple is the true sender of that direction, and the true receiver of the other.
@@ -8,6 +8,7 @@ use crate::kernel::{Pointer, Skb, kfunc};
 use crate::load;
 use aya_ebpf::programs::TcContext;
 use scheduler_common::classify::{NO_PORT, Tuple};
+use scheduler_common::layout::Connection;
 use scheduler_common::layout::linkage::{Field, Kfunc, Place};
 
 /// The low bits of `sk_buff._nfct` hold the packet's state, from this value on that of a reply.
@@ -29,12 +30,24 @@ struct Options {
 /// The true sender of a packet that NAT has dealt with.
 #[inline(always)]
 pub fn sender(skb: &Skb) -> Option<[u32; 4]> {
+    attached(skb).map(|(connection, is_reply)| source(connection, is_reply))
+}
+
+/// The mark of such a packet's connection, or zero.
+#[inline(always)]
+pub fn mark(skb: &Skb) -> u32 {
+    attached(skb).map_or(0, |(connection, _)| connection.read(Place::ConnectionMark))
+}
+
+/// The packet's connection, and whether the packet is a reply in it.
+#[inline(always)]
+fn attached(skb: &Skb) -> Option<(Address, bool)> {
     if sight::connection_tuple_bytes() == 0 {
         return None;
     }
     let tracked = load!(skb.pointer(), Connection: u64);
     let connection = Some(tracked & !STATE_BITS).filter(|&address| address != 0)?;
-    Some(source(Address(connection), tracked & STATE_BITS >= FIRST_REPLY_STATE))
+    Some((Address(connection), tracked & STATE_BITS >= FIRST_REPLY_STATE))
 }
 
 #[inline(always)]
@@ -42,9 +55,9 @@ pub fn can_look_up() -> bool {
     sight::looks_up_connections()
 }
 
-/// The true receiver of a packet that NAT has not seen yet. The kernel knows only TCP and UDP here.
+/// For a packet that NAT has not seen yet. The kernel knows only TCP and UDP here.
 #[inline(always)]
-pub fn look_up_receiver(packet: &TcContext, tuple: &Tuple) -> Option<[u32; 4]> {
+pub fn look_up(packet: &TcContext, tuple: &Tuple, with_mark: bool) -> Option<Connection> {
     if tuple.source_port == NO_PORT {
         return None;
     }
@@ -78,9 +91,11 @@ pub fn look_up_receiver(packet: &TcContext, tuple: &Tuple) -> Option<[u32; 4]> {
         if connection.is_null() {
             return None;
         }
-        let receiver = source(Address::of(connection), options.direction == 0);
+        let address = Address::of(connection);
+        let mark = if with_mark { address.read(Place::ConnectionMark) } else { 0 };
+        let host = source(address, options.direction == 0);
         kfunc!(ConnectionRelease, fn(Pointer))(connection);
-        Some(receiver)
+        Some(Connection { host, mark })
     }
 }
 

@@ -22,12 +22,10 @@ fn swap(slot: usize, skb: Pointer) -> Option<Skb> {
     NonNull::new(previous).map(Skb)
 }
 
+/// Returns the packet that was there, which is an ACK that this one replaces.
 #[inline(always)]
-pub fn put(slot: usize, skb: Skb) {
-    // The engine only hands out empty slots, but the verifier cannot know that.
-    if let Some(stray) = swap(slot, skb.pointer()) {
-        stray.free();
-    }
+pub fn put(slot: usize, skb: Skb) -> Option<Skb> {
+    swap(slot, skb.pointer())
 }
 
 #[inline(always)]

@@ -22,7 +22,11 @@ fn wrappings(ether_type: u16, packet: &[u8]) -> Vec<Vec<u8>> {
             ethernet(0x88a8, &vlan(0, 0x8100, &vlan(0, kind, inner))),
         ]
     };
-    [(ether_type, packet), (0x8864, &session)].into_iter().flat_map(tagged).collect()
+    let labelled = [&[0, 1, 0, 64, 0, 2, 1, 64], packet].concat();
+    [(ether_type, packet), (0x8864, &session), (0x8847, &labelled)]
+        .into_iter()
+        .flat_map(tagged)
+        .collect()
 }
 
 #[test]
@@ -62,7 +66,7 @@ fn every_wrapping_gets_the_same_class_in_both_directions() {
     let sender = Wire::sender(a, "v0");
     sent.iter().for_each(|frame| sender.send(frame));
     for host in [a, b] {
-        assert_eq!((arrivals(host), host.status().unparsed_packets), (vec![12, 18, 13, 0], 1));
+        assert_eq!((arrivals(host), host.status().unparsed_packets), (vec![18, 27, 19, 0], 1));
     }
 }
 

@@ -19,6 +19,7 @@ mod links;
 mod metrics;
 mod neighbours;
 mod offloads;
+mod options;
 mod order;
 mod package;
 mod qdisc;

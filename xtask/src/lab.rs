@@ -7,7 +7,7 @@ use anyhow::Result;
 use std::time::Duration;
 
 /// What the laboratory runs, besides fsb.
-pub const TOOLS: [&str; 3] = ["iproute2", "ethtool", "strace"];
+pub const TOOLS: [&str; 4] = ["iproute2", "ethtool", "strace", "nftables"];
 const LIMIT: Duration = Duration::from_secs(4 * 3600);
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

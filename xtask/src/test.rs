@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// What the end-to-end tests run, besides what the laboratory does.
-const TOOLS: [&str; 5] = ["util-linux", "tmux", "systemd", "nftables", "wireguard-tools"];
+const TOOLS: [&str; 4] = ["util-linux", "tmux", "systemd", "wireguard-tools"];
 const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
 
 #[derive(clap::Args)]

@@ -49,6 +49,18 @@ pub trait Metadata {
     /// puts that one in its place.
     #[inline(always)]
     fn look_behind_nat(&self, _tuple: &Tuple, _host: &mut [u32; 4]) {}
+
+    /// The mark that conntrack has for the packet's connection, or zero.
+    #[inline(always)]
+    fn connection_mark(&self, _tuple: &Tuple) -> u32 {
+        0
+    }
+
+    /// The DSCP that the packet had, if it had to be washed before it got here.
+    #[inline(always)]
+    fn washed_dscp(&self) -> Option<u8> {
+        None
+    }
 }
 
 /// [`Metadata`] as plain values.

@@ -1,24 +1,30 @@
 //! Gives a packet its class from its headers, reading no deeper than the settings need.
 
-mod ecn;
+mod ack;
 mod endpoints;
 mod frame;
 mod headers;
 mod network;
+mod probe;
+mod rewrite;
 pub mod rules;
 mod tuple;
 
-pub use ecn::CongestionMark;
+pub use ack::PlainAck;
 pub use endpoints::{Address, Endpoints};
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
 pub use headers::Headers;
+pub use probe::probe_identifier;
+pub use rewrite::Rewrite;
 pub use tuple::{NO_PORT, NO_PROTOCOL, Tuple, has_ports};
 
-use crate::settings::{FlowMode, HostSide};
+use crate::hash::mix;
+use crate::settings::{AckFilter, FlowKey, FlowMode, HostSide};
 use crate::units::surplus;
 use crate::verifier::checkpoint;
 use crate::{Offer, Settings};
 use bytemuck::Zeroable;
+use core::hint::cold_path;
 use network::{Kind, Network};
 use rules::{Family, Fields, NO_DSCP, NO_VLAN, RuleTables};
 
@@ -43,6 +49,7 @@ pub struct Classifier {
     network: Network,
     /// From the frame's bytes, or `NO_VLAN`.
     vlan_priority: u8,
+    connection_mark: u32,
 }
 
 impl Classifier {
@@ -65,6 +72,12 @@ impl Classifier {
             let this = checkpoint(this);
             if !this.offer.tuple.read(frame, &this.network) {
                 this.offer.unparsed = true;
+            }
+            this.offer.ack.signature = 0;
+            if settings.ack_filter != AckFilter::Off {
+                cold_path();
+                let Self { offer, network, .. } = checkpoint(this);
+                offer.ack = PlainAck::read(frame, network, &offer.tuple, settings.flow_seed);
             }
         }
         !checkpoint(this).offer.unparsed
@@ -96,53 +109,105 @@ impl Classifier {
             self.offer.charge =
                 settings.overhead.charge(size, self.network.link_header, packet.segments());
         }
+        if settings.washes {
+            cold_path();
+            checkpoint(self).undo_wash(packet, settings);
+        }
         let this = checkpoint(self);
         if settings.reads_flows {
-            if settings.flows != FlowMode::Off {
-                this.identify(packet, settings);
+            if settings.inner_side != HostSide::Off {
+                this.find_inner_host(packet, settings);
             }
             if settings.has_rules {
-                checkpoint(this).apply_rules(packet, rules());
+                checkpoint(this).apply_rules(packet, settings, rules());
+            }
+            if settings.flows != FlowMode::Off {
+                checkpoint(this).identify(settings);
             }
         }
         &checkpoint(this).offer
     }
 
-    /// Finds the packet's flow and its host.
+    /// Goes by the DSCP that the packet had, if it was washed on its way here.
     #[inline(always)]
-    fn identify(&mut self, packet: &impl Metadata, settings: &Settings) {
-        self.offer.ecn_capable = settings.ecn && self.network.is_ecn_capable();
-        let Offer { tuple, flow_hash, host, host_hash, .. } = &mut checkpoint(self).offer;
-        *flow_hash = tuple.hash(settings.flow_seed);
-        *host = match settings.hosts {
-            HostSide::Off => return (*host, *host_hash) = ([0; 4], 0),
-            HostSide::Source => tuple.source,
-            HostSide::Destination => tuple.destination,
-        };
-        if settings.looks_behind_nat {
-            packet.look_behind_nat(tuple, checkpoint(host));
+    fn undo_wash(&mut self, packet: &impl Metadata, settings: &Settings) {
+        if let Some(dscp) = packet.washed_dscp().filter(|_| self.network.dscp() == Some(0)) {
+            self.network.start |= self.network.dscp_field(dscp);
+            self.offer.class = settings.by_dscp[usize::from(dscp % 64)];
         }
-        *host_hash = tuple.hash_address(checkpoint(host), settings.flow_seed);
     }
 
     #[inline(always)]
-    fn apply_rules(&mut self, packet: &impl Metadata, rules: &RuleTables) {
-        let segment = self.offer.size.0 / packet.segments().max(1);
+    fn find_inner_host(&mut self, packet: &impl Metadata, settings: &Settings) {
+        let Offer { tuple, host, .. } = &mut self.offer;
+        *host = *tuple.on(settings.inner_side);
+        if settings.looks_behind_nat {
+            packet.look_behind_nat(tuple, checkpoint(host));
+        }
+    }
+
+    /// Finds the packet's flow and its host.
+    #[inline(always)]
+    fn identify(&mut self, settings: &Settings) {
+        self.offer.ecn_capable = settings.ecn && self.network.is_ecn_capable();
+        let offer = &mut checkpoint(self).offer;
+        offer.flow_hash = offer.tuple.hash(settings.flow_seed);
+        offer.host_hash = offer.tuple.hash_address(&offer.host, settings.flow_seed);
+        if !settings.usual_isolation {
+            cold_path();
+            checkpoint(self).isolate(settings);
+        }
+    }
+
+    /// Replaces the usual flow and host with those that the settings name.
+    #[inline(never)]
+    fn isolate(&mut self, settings: &Settings) {
+        let offer = &mut self.offer;
+        if settings.hosts == HostSide::Both || settings.flow_key == FlowKey::HostPair {
+            let far = offer.tuple.opposite(settings.inner_side);
+            offer.far_host_hash = offer.tuple.hash_address(far, !settings.flow_seed);
+        }
+        if settings.flow_key == FlowKey::HostPair {
+            offer.flow_hash = mix(mix(0, offer.host_hash, offer.far_host_hash), 0, 0);
+        }
+        let offer = checkpoint(offer);
+        if settings.hosts == HostSide::Off {
+            (offer.host, offer.host_hash) = ([0; 4], 0);
+        } else if settings.hosts != HostSide::Both && settings.hosts != settings.inner_side {
+            offer.host = *offer.tuple.on(settings.hosts);
+            offer.host_hash = offer.tuple.hash_address(&offer.host, settings.flow_seed);
+        }
+        if settings.flow_key == FlowKey::Host {
+            let offer = checkpoint(offer);
+            offer.flow_hash = mix(mix(0, 1, offer.host_hash), 0, 0);
+        }
+    }
+
+    #[inline(always)]
+    fn apply_rules(&mut self, packet: &impl Metadata, settings: &Settings, rules: &RuleTables) {
+        self.connection_mark = 0;
+        if settings.reads_connection_mark {
+            cold_path();
+            self.connection_mark = packet.connection_mark(&self.offer.tuple);
+        }
+        let this = checkpoint(self);
+        let segment = this.offer.size.0 / packet.segments().max(1);
         let fields = Fields {
-            family: match self.network.kind {
+            family: match this.network.kind {
                 Kind::Ipv4 => Family::Ipv4,
                 Kind::Ipv6 => Family::Ipv6,
                 _ => Family::Other,
             },
-            dscp: self.network.dscp().map_or(NO_DSCP, usize::from),
-            vlan_priority: packet.vlan_tag().map_or(self.vlan_priority, vlan_priority).into(),
+            dscp: this.network.dscp().map_or(NO_DSCP, usize::from),
+            vlan_priority: packet.vlan_tag().map_or(this.vlan_priority, vlan_priority).into(),
             mark: packet.mark(),
             priority: packet.priority(),
+            connection_mark: this.connection_mark,
             // From the IP header on, so that it is the same in every wrapping.
-            size: surplus(segment.into(), self.network.offset.into()) as u32,
+            size: surplus(segment.into(), this.network.offset.into()) as u32,
         };
-        if let Some(class) = rules.first_match(&fields, &self.offer.tuple) {
-            self.offer.class = class;
+        if let Some(class) = rules.first_match(&fields, &this.offer.tuple, &this.offer.host) {
+            this.offer.class = class;
         }
     }
 }

@@ -10,6 +10,8 @@ const VLAN: u16 = 0x8100;
 const IPV6: u16 = 0x86dd;
 /// LACP, whose loss takes a bonded link down.
 const SLOW_PROTOCOLS: u16 = 0x8809;
+const MPLS: u16 = 0x8847;
+const MPLS_MULTICAST: u16 = 0x8848;
 const PPPOE_DISCOVERY: u16 = 0x8863;
 const PPPOE_SESSION: u16 = 0x8864;
 const SERVICE_VLAN: u16 = 0x88a8;
@@ -29,6 +31,8 @@ pub(super) const ETHERNET_HEADER: u32 = 14;
 pub(super) const IPV4_HEADER: u32 = 20;
 pub(super) const IPV6_HEADER: u32 = 40;
 const MAX_TAGS: usize = 2;
+const MAX_LABELS: usize = 4;
+const BOTTOM_OF_STACK: u16 = 0x0100;
 
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
 #[repr(u8)]
@@ -44,6 +48,9 @@ pub(super) enum Kind {
 #[repr(C)]
 pub(super) struct Network {
     pub kind: Kind,
+    /// Under MPLS nothing says that the payload is IP. That guess will do for a class, but not for
+    /// writing to the packet.
+    pub guessed: bool,
     /// Where the IP header starts.
     pub offset: u32,
     /// Its first two bytes.
@@ -62,6 +69,7 @@ impl Network {
         let word = frame.be32(ETHERNET_HEADER - 2);
         let network = Self {
             kind: Kind::Ipv4,
+            guessed: false,
             offset: ETHERNET_HEADER,
             start: word as u16,
             link_header: Bytes(ETHERNET_HEADER),
@@ -71,13 +79,16 @@ impl Network {
 
     #[inline(always)]
     pub fn find(frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> Self {
-        let mut network =
-            Self { kind: Kind::Unreadable, offset: 0, start: 0, link_header: Bytes(0) };
+        let mut network = Self {
+            kind: Kind::Unreadable,
+            guessed: false,
+            offset: 0,
+            start: 0,
+            link_header: Bytes(0),
+        };
         let expected = match link_layer {
             LinkLayer::Ethernet => network.unwrap_ethernet(frame),
-            LinkLayer::RawIp if frame.readable() < IPV4_HEADER => Kind::Unreadable,
-            LinkLayer::RawIp if frame.be16(0) >> 12 == 6 => Kind::Ipv6,
-            LinkLayer::RawIp => Kind::Ipv4,
+            LinkLayer::RawIp => network.version(frame),
         };
         let (header, first_bytes) = match expected {
             Kind::Ipv4 => (IPV4_HEADER, 0x4500..=0x4fff),
@@ -105,6 +116,7 @@ impl Network {
                 IPV4 => return Kind::Ipv4,
                 IPV6 => return Kind::Ipv6,
                 VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => self.offset += 4,
+                MPLS | MPLS_MULTICAST => return self.unwrap_labels(frame),
                 ARP | PPPOE_DISCOVERY | SLOW_PROTOCOLS => return Kind::LinkControl,
                 PPPOE_SESSION if frame.readable() >= self.offset + 8 => {
                     self.offset += 8;
@@ -119,6 +131,36 @@ impl Network {
             }
         }
         Kind::Unreadable
+    }
+
+    #[inline(always)]
+    fn unwrap_labels(&mut self, frame: &(impl Frame + ?Sized)) -> Kind {
+        self.guessed = true;
+        for _ in 0..MAX_LABELS {
+            self.offset += 4;
+            if frame.readable() < self.offset {
+                break;
+            }
+            if frame.be16(self.offset - 2) & BOTTOM_OF_STACK != 0 {
+                return self.version(frame);
+            }
+        }
+        Kind::Unreadable
+    }
+
+    /// Where only the IP header itself tells its version.
+    #[inline(always)]
+    fn version(&self, frame: &(impl Frame + ?Sized)) -> Kind {
+        if frame.readable() < self.offset + IPV4_HEADER {
+            return Kind::Unreadable;
+        }
+        if frame.be16(self.offset) >> 12 == 6 { Kind::Ipv6 } else { Kind::Ipv4 }
+    }
+
+    /// `dscp` in the place that it has in `start`.
+    #[inline(always)]
+    pub fn dscp_field(&self, dscp: u8) -> u16 {
+        u16::from(dscp % 64) << if self.kind == Kind::Ipv6 { 6 } else { 2 }
     }
 
     #[inline(always)]
@@ -142,7 +184,12 @@ impl Network {
 
     #[inline(always)]
     pub fn is_ecn_capable(&self) -> bool {
-        self.start & self.ecn_bits() != 0
+        self.start & self.ecn_bits() != 0 && !self.guessed
+    }
+
+    #[inline(always)]
+    pub fn has_congestion_mark(&self) -> bool {
+        self.start & self.ecn_bits() == self.ecn_bits()
     }
 
     /// The tag control field of the outer VLAN tag among the frame's bytes.

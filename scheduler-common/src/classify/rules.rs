@@ -148,14 +148,30 @@ impl RangeField {
         if this.used == 0 {
             return;
         }
-        let Some(&group) = this.cuts.get(opaque(value as usize / 16)) else { return };
+        if let Some(allowed) = this.allowed(value) {
+            set.keep(allowed);
+        }
+    }
+
+    #[inline(always)]
+    fn narrow_by_either(&self, values: [u32; 2], set: &mut RuleSet) {
+        let this = nearby_shared(self);
+        if this.used != 0
+            && let Some(first) = this.allowed(values[0])
+            && let Some(second) = this.allowed(values[1])
+        {
+            set.keep(&RuleSet(core::array::from_fn(|word| first.0[word] | second.0[word])));
+        }
+    }
+
+    #[inline(always)]
+    fn allowed(&self, value: u32) -> Option<&RuleSet> {
+        let group = *self.cuts.get(opaque(value as usize / 16))?;
         let reached = (group << (15 - value % 16)) as usize;
         let run = group as usize / (1 << 16)
             + usize::from(ONES[reached & 0xff])
             + usize::from(ONES[reached >> 8 & 0xff]);
-        if let Some(allowed) = this.runs.get(opaque(run)) {
-            set.keep(allowed);
-        }
+        self.runs.get(opaque(run))
     }
 }
 
@@ -175,6 +191,7 @@ pub(super) struct Fields {
     pub size: u32,
     pub mark: u32,
     pub priority: u32,
+    pub connection_mark: u32,
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -187,9 +204,12 @@ pub struct RuleTables {
     pub protocol: [RuleSet; NO_PROTOCOL as usize + 1],
     pub source_port: RangeField,
     pub destination_port: RangeField,
+    pub either_port: RangeField,
     pub size: RangeField,
     pub mark: MaskedField,
     pub priority: MaskedField,
+    pub connection_mark: MaskedField,
+    pub host: [MaskedField; 4],
     pub source: [MaskedField; 4],
     pub destination: [MaskedField; 4],
 }
@@ -197,7 +217,12 @@ pub struct RuleTables {
 impl RuleTables {
     /// A function of its own, so that it has all ten of BPF's registers.
     #[inline(never)]
-    pub(super) fn first_match(&self, fields: &Fields, tuple: &Tuple) -> Option<Class> {
+    pub(super) fn first_match(
+        &self,
+        fields: &Fields,
+        tuple: &Tuple,
+        host: &[u32; 4],
+    ) -> Option<Class> {
         let mut set = self.family[fields.family as usize];
         set.keep(self.dscp.get(opaque(fields.dscp))?);
         set.keep(self.vlan_priority.get(opaque(fields.vlan_priority))?);
@@ -207,10 +232,14 @@ impl RuleTables {
         self.destination_port.narrow(tuple.destination_port, &mut set);
         self.mark.narrow(fields.mark, &mut set);
         self.priority.narrow(fields.priority, &mut set);
+        self.either_port.narrow_by_either([tuple.source_port, tuple.destination_port], &mut set);
+        self.connection_mark.narrow(fields.connection_mark, &mut set);
+        self.host[0].narrow(host[0], &mut set);
         self.source[0].narrow(tuple.source[0], &mut set);
         self.destination[0].narrow(tuple.destination[0], &mut set);
         if fields.family == Family::Ipv6 {
             for word in 1..4 {
+                self.host[word].narrow(host[word], &mut set);
                 self.source[word].narrow(tuple.source[word], &mut set);
                 self.destination[word].narrow(tuple.destination[word], &mut set);
             }

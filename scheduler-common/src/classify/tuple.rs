@@ -2,6 +2,8 @@
 
 use super::frame::{Frame, LinkLayer};
 use super::network::{IPV6_HEADER, Kind, Network};
+use crate::hash::mix;
+use crate::settings::HostSide;
 use crate::verifier::checkpoint;
 use bytemuck::Zeroable;
 
@@ -11,7 +13,7 @@ pub const NO_PROTOCOL: u32 = 256;
 pub const NO_PORT: u32 = 1 << 16;
 
 const HOP_BY_HOP: u32 = 0;
-const TCP: u32 = 6;
+pub(super) const TCP: u32 = 6;
 const UDP: u32 = 17;
 const DCCP: u32 = 33;
 const ROUTING: u32 = 43;
@@ -60,6 +62,23 @@ impl Tuple {
     #[inline(always)]
     pub fn read_frame(&mut self, frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> bool {
         self.read(frame, &Network::find(frame, link_layer))
+    }
+
+    /// The source, unless `side` is the destination.
+    #[inline(always)]
+    pub(crate) fn on(&self, side: HostSide) -> &[u32; 4] {
+        if side == HostSide::Destination { &self.destination } else { &self.source }
+    }
+
+    /// The other address.
+    #[inline(always)]
+    pub(crate) fn opposite(&self, side: HostSide) -> &[u32; 4] {
+        if side == HostSide::Destination { &self.source } else { &self.destination }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_fragment(&self) -> bool {
+        self.part != Part::Whole
     }
 
     /// That of the packets which answer this one.
@@ -169,13 +188,6 @@ impl Tuple {
         }
         mix(state, 0, 0) as u32
     }
-}
-
-#[inline(always)]
-fn mix(state: u64, high: u32, low: u32) -> u64 {
-    let product =
-        (state ^ (u64::from(high) << 32 | u64::from(low))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    product ^ product >> 32
 }
 
 #[inline(always)]

@@ -4,6 +4,7 @@ use super::table::Key;
 use super::{FairQueues, crowd, is_spill, spill};
 use crate::counters::Account;
 use crate::packets::Packets;
+use crate::settings::HostSide;
 use crate::verifier::{checkpoint, nearby};
 use crate::{Bytes, Nanos, Offer, Settings};
 use core::hint::cold_path;
@@ -85,7 +86,14 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
 
     #[inline(always)]
     fn find_host(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
-        let hash = offer.host_hash ^ if self.current.known { 0 } else { NEWCOMERS };
+        let mut hash = offer.host_hash;
+        if settings.hosts == HostSide::Both {
+            cold_path();
+            self.current.far =
+                nearby(&mut self.loads).far_is_busier(hash, offer.far_host_hash, offer.flow_hash);
+            hash = if checkpoint(self).current.far { offer.far_host_hash } else { offer.host_hash };
+        }
+        let hash = hash ^ if self.current.known { 0 } else { NEWCOMERS };
         let key = Key::new(hash, self.current.account);
         (self.current.host, self.current.host_known) =
             (self.flows.get(self.current.flow).own.host, true);
@@ -106,7 +114,9 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         } else if let Some(id) = self.hosts.find(key) {
             self.current.host = id;
         } else if let Some(id) = self.hosts.claim(key, settings.quantum(), now) {
-            self.hosts.get_mut(id).own.address = offer.tuple.address(&offer.host);
+            let far = settings.hosts == HostSide::Both && self.current.far;
+            let address = if far { offer.tuple.opposite(settings.inner_side) } else { &offer.host };
+            self.hosts.get_mut(id).own.address = offer.tuple.address(address);
             (self.current.host, self.current.host_known) = (id, false);
         } else {
             self.current.host = crowd(self.current.account);
@@ -207,6 +217,8 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         let light = &this.classes[this.current.account.index()].light;
         if let Some(ahead) = flow.own.packets.last().or_else(|| light.last())
             && packets.get(ahead).deadline.after(packets.get(slot).deadline) > 0
+            // A deadline from earlier settings would excuse each of its flow's later packets in turn.
+            && packets.get(ahead).stamp.arrived() >= *configured_at
         {
             inherit_deadline(packets, slot, ahead, *configured_at);
         }

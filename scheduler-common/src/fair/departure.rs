@@ -2,7 +2,7 @@
 
 use super::{FairQueues, is_spill};
 use crate::counters::Account;
-use crate::packets::Packets;
+use crate::packets::{Packets, Tag};
 use crate::verifier::{checkpoint, nearby};
 use crate::{Bytes, Nanos, Settings};
 use core::hint::cold_path;
@@ -94,7 +94,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
 
     /// Takes the chosen packet out of its queue.
     #[inline(always)]
-    pub(crate) fn remove_chosen<const N: usize>(&mut self, packets: &Packets<N>) {
+    pub(crate) fn remove_chosen<const N: usize>(&mut self, packets: &mut Packets<N>) {
         if self.current.light {
             self.class_mut(self.current.account).light.pop(packets);
         } else {
@@ -106,6 +106,8 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             checkpoint(self).leave_rounds(1);
         }
         let this = checkpoint(self);
+        // The ACK filter takes a packet that has its number for one that is still queued.
+        packets.get_mut(this.current.slot).tag = Tag::FAIR;
         let class = this.class_mut(this.current.account);
         class.queued -= 1;
         if class.queued == 0 {

@@ -4,12 +4,14 @@
 //! flows' own queues, which are served by deficit round robin, first among hosts and then among
 //! each host's flows. docs/flows.md describes the whole.
 
+mod acks;
 mod arrival;
 pub mod census;
 pub(crate) mod codel;
 mod departure;
 mod fifo;
 mod light;
+mod loads;
 mod places;
 mod round;
 mod share;
@@ -104,9 +106,11 @@ struct Current {
     known: bool,
     host_known: bool,
     account: Account,
+    /// Whether its host is the machine on the far side of the link.
+    far: bool,
 }
 
-/// `FLOWS` and `HOSTS` are powers of two, and `FLOWS` is at most [`crate::packets::Tag::NUMBERS`].
+/// `FLOWS` and `HOSTS` are powers of two, and `FLOWS` is at most half of [`crate::packets::Tag::NUMBERS`].
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct FairQueues<const FLOWS: usize, const HOSTS: usize> {
@@ -117,6 +121,8 @@ pub struct FairQueues<const FLOWS: usize, const HOSTS: usize> {
     spilled: [u16; FLOWS],
     flows: Table<Flow, FLOWS, RESERVED_FLOWS>,
     hosts: Table<Host, HOSTS, RESERVED_HOSTS>,
+    acks: [acks::Latest; FLOWS],
+    loads: loads::Loads<HOSTS>,
 }
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {

@@ -2,6 +2,7 @@
 
 use super::{Exchange, Passage, Word};
 use crate::Nanos;
+use crate::classify::LinkLayer;
 use bytemuck::{Pod, Zeroable};
 use core::fmt;
 
@@ -67,6 +68,11 @@ impl Identity {
     #[inline(always)]
     pub fn is_ingress(&self) -> bool {
         self.direction == Direction::INGRESS
+    }
+
+    #[inline(always)]
+    pub fn link_layer(&self) -> LinkLayer {
+        if self.ethernet == 0 { LinkLayer::RawIp } else { LinkLayer::Ethernet }
     }
 }
 

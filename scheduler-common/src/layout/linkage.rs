@@ -56,6 +56,8 @@ placeholders!(
         PacketLen = "sk_buff.cb",
         // Programs see the control block from its ninth byte, and this is their `cb[4]`.
         LastHookWord = "sk_buff.cb+24",
+        // Programs see this as `tc_classid`.
+        ClassId = "sk_buff.cb+6",
         // A kernel that is built without conntrack lacks it, and the program then never reads it.
         Connection = "sk_buff._nfct",
         Segments = "skb_shared_info.gso_segs",
@@ -107,6 +109,7 @@ placeholders!(
         BundleInHook = "tcx_entry.bundle",
         Filters = "tcx_entry.miniq",
         Tuples = "nf_conn.tuplehash",
+        ConnectionMark = "nf_conn.mark",
         TupleSource = "nf_conntrack_tuple_hash.tuple.src.u3",
         Depth = "softnet_data.xmit.recursion",
     }

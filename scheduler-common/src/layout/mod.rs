@@ -3,20 +3,20 @@
 //! It is the single value of a BPF array, which user space maps. Any change to a type that
 //! [`Shared`] contains needs a new [`VERSION`], and a migration from the old one.
 
+mod connections;
 mod exchange;
 mod header;
-mod inner_hosts;
 pub mod linkage;
 mod marks;
 mod passage;
 pub mod relay;
 mod word;
 
+pub use connections::{Connection, Connections};
 pub use exchange::{BANKS, BankId, Exchange};
 pub use header::{Backend, Detour, Direction, Header, Identity, MAGIC, STALL_LIMIT, VERSION};
-pub use inner_hosts::InnerHosts;
 pub use marks::OwedMarks;
-pub use passage::{Obstacle, Passage, RETURNING};
+pub use passage::{LARGEST_PROBE, Obstacle, Passage, RETURNING};
 pub use word::Word;
 
 use crate::classify::{Classifier, rules::RuleTables};
@@ -53,8 +53,10 @@ pub struct Bank {
 pub struct Shared {
     pub header: Header,
     pub classifier: Classifier,
+    /// Whether the qdisc holds a probe beside the engine's packets.
+    pub probe_waits: bool,
     pub marks: OwedMarks,
-    pub inner_hosts: InnerHosts,
+    pub connections: Connections,
     pub scheduler: Scheduler,
     pub banks: [Bank; BANKS],
 }

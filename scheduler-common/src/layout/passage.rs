@@ -14,6 +14,11 @@ const LARGEST_DEBT: u64 = 256 * 1024;
 /// queue, the queue is then never shut out.
 const INSTALMENT: u64 = 3;
 
+/// The longest frame that may be a probe.
+pub const LARGEST_PROBE: Bytes = Bytes(160);
+const PROBE_SPACING: Nanos = Nanos::from_millis(10);
+const PROBE_BURST: Nanos = Nanos(32 * PROBE_SPACING.0);
+
 /// Why a packet could not take a detour safely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
@@ -27,11 +32,13 @@ pub enum Obstacle {
     Shape,
     /// It has passed so many devices that the kernel allows no more.
     Depth,
+    /// It is one of the daemon's probes, which must not measure our own queue.
+    Probe,
 }
 
 impl Obstacle {
-    pub const ALL: [Self; 5] =
-        [Self::Offload, Self::Timestamp, Self::State, Self::Shape, Self::Depth];
+    pub const ALL: [Self; 6] =
+        [Self::Offload, Self::Timestamp, Self::State, Self::Shape, Self::Depth, Self::Probe];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -40,6 +47,7 @@ impl Obstacle {
             Self::State => "state",
             Self::Shape => "shape",
             Self::Depth => "depth",
+            Self::Probe => "probe",
         }
     }
 }
@@ -73,11 +81,27 @@ pub struct Passage {
     pub owed: Word,
     pub paid: Word,
     pub paid_at: Word,
+    /// The ICMP identifier of the daemon's probes, or zero if it sends none.
+    pub probe_identifier: Word,
+    /// When the probes let past so far would have come at their least average spacing.
+    probed_until: Word,
     /// Packets by their [`Obstacle`].
     pub exempt: [Word; Obstacle::ALL.len()],
 }
 
 impl Passage {
+    /// Whether another probe may go past the queue. A reflector knows their identifier, and must not
+    /// be able to take the link with it.
+    #[inline(always)]
+    pub fn admits_probe(&self, now: Nanos) -> bool {
+        let until = Nanos(self.probed_until.get()).max(now);
+        let admitted = until < now + PROBE_BURST;
+        if admitted {
+            self.probed_until.set((until + PROBE_SPACING).0);
+        }
+        admitted
+    }
+
     #[inline(always)]
     pub fn is_in_debt(&self) -> bool {
         self.owed.get() != self.paid.get()

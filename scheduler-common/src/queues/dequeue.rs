@@ -112,7 +112,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             }
             let arrived = packet.stamp.arrived();
             if LinkTime::of(self.link_used).after(packet.deadline) > 0
-                && arrived >= self.configured_at
+                && arrived >= self.audited_since
             {
                 return self.condemn(DropReason::Overdue);
             }
@@ -137,7 +137,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     #[inline(never)]
     pub(super) fn drop_chosen(&mut self, settings: &Settings, counters: &mut Counters) {
         if self.current.open {
-            self.fair.remove_chosen(&self.packets);
+            self.fair.remove_chosen(&mut self.packets);
             checkpoint(self).give_up_place(settings);
         } else {
             self.buffers.queue.release(self.current.place);
@@ -151,7 +151,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     fn serve_open_place(&mut self, settings: &Settings, now: Nanos) {
         self.fair.charge(settings, self.packets.get(self.current.slot).charge);
         let this = checkpoint(self);
-        this.fair.remove_chosen(&this.packets);
+        this.fair.remove_chosen(&mut this.packets);
         let this = checkpoint(this);
         let admitted_to = this.buffers.queue.place(this.current.place).stamp.admitted_to();
         let class = this.fair.class_mut(this.current.account);

@@ -4,7 +4,7 @@ use super::{Placement, Queues};
 use crate::buffers::{PlaceId, WhenFull};
 use crate::counters::{Account, Counters, DropReason};
 use crate::packets::{LinkTime, Packet, Stamp, Tag};
-use crate::settings::{BufferRule, Discipline};
+use crate::settings::{AckFilter, BufferRule, Discipline};
 use crate::verifier::checkpoint;
 use crate::{Class, MAX_CLASSES, Nanos, Offer, Settings, SlotId};
 use core::hint::cold_path;
@@ -12,7 +12,8 @@ use core::hint::cold_path;
 /// What an arrival did. The caller stores the packet first and frees the pushed-out one second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Arrival {
-    /// Where the packet is queued, or `None` if it is to be dropped.
+    /// Where the packet is queued, or `None` if it is to be dropped. The slot may hold an ACK that
+    /// the arrival makes redundant, which is then dropped.
     pub queued: Option<SlotId>,
     /// A packet that made way, and is to be dropped. It may be the arrival itself.
     pub pushed_out: Option<SlotId>,
@@ -35,7 +36,16 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     ) -> Result<(), DropReason> {
         (self.current.takes_place, self.current.evicts, self.current.pushed_out) = (true, false, 0);
         if placement.fair {
-            if !self.fair.look_up(settings, offer, placement.account, now) {
+            let admitted = self.fair.look_up(settings, offer, placement.account, now);
+            if settings.ack_filter != AckFilter::Off {
+                cold_path();
+                self.current.slot =
+                    self.fair.filter_ack(settings, &self.packets, offer, self.configured_at);
+                if checkpoint(self).current.slot != 0 {
+                    return Err(DropReason::AckFilter);
+                }
+            }
+            if !admitted {
                 return Err(DropReason::OverShare);
             }
             checkpoint(self).steer(settings, counters, offer, checkpoint(placement), now);
@@ -61,6 +71,11 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             let this = checkpoint(this);
             let slot = this.current.slot;
             this.fair.push(settings, &mut this.packets, slot, offer, &this.configured_at);
+            if offer.ack.signature != 0 {
+                cold_path();
+                let this = checkpoint(this);
+                this.fair.note_queued_ack(&mut this.packets);
+            }
         }
         let this = checkpoint(this);
         if this.current.evicts || this.buffers.is_overfull(settings, this.current.buffer) {
@@ -216,7 +231,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         let this = checkpoint(self);
         if this.current.evicts {
             this.current.pushed_out = this.fair.choose_victim(this.current.account);
-            this.fair.remove_chosen(&this.packets);
+            this.fair.remove_chosen(&mut this.packets);
             if checkpoint(this).current.takes_place {
                 this.give_up_place(settings);
             }

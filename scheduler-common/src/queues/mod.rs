@@ -72,8 +72,11 @@ struct Current {
 #[repr(C)]
 pub(crate) struct Queues<const N: usize, const FLOWS: usize, const HOSTS: usize> {
     current: Current,
-    /// Packets that came before this are held to no deadline, and to no bound.
+    /// When the settings last changed.
     pub configured_at: Nanos,
+    /// When more than the rate and the thresholds last changed. Packets that came before this are
+    /// held to no deadline, and to no bound.
+    pub audited_since: Nanos,
     /// The bytes of link time that have been used, which is the clock of deadlines. A late timer
     /// or a stalled device does not advance it, and so costs no flow its packets.
     link_used: u64,

@@ -4,8 +4,8 @@ use crate::rig::cases;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use scheduler_common::classify::rules::RuleTables;
-use scheduler_common::classify::{CongestionMark, LinkLayer, PacketFacts, classify};
-use scheduler_common::settings::{FlowMode, HostSide};
+use scheduler_common::classify::{LinkLayer, PacketFacts, Rewrite, classify, probe_identifier};
+use scheduler_common::settings::{AckFilter, FlowMode, HostSide};
 use scheduler_common::{Bytes, Class, Offer, Settings};
 use std::sync::LazyLock;
 
@@ -49,7 +49,9 @@ fn offer(link_layer: LinkLayer, frame: &[u8]) -> Offer {
     static RULES: LazyLock<Box<RuleTables>> = LazyLock::new(bytemuck::zeroed_box);
     let mut settings = Settings::new(&[4, 8], 1);
     (settings.by_dscp[46], settings.flows, settings.has_rules) = (VOICE, FlowMode::Fair, true);
-    (settings.hosts, settings.ecn) = (HostSide::Source, true);
+    (settings.hosts, settings.inner_side, settings.ecn) =
+        (HostSide::Source, HostSide::Source, true);
+    settings.ack_filter = AckFilter::On;
     settings.derive();
     classify(frame, &PacketFacts::new(link_layer, Bytes(frame.len() as u32)), &settings, || &RULES)
 }
@@ -102,12 +104,64 @@ fn the_fragments_of_a_datagram_are_one_flow() {
     assert_eq!(flow(&fragment(0, &PORTS)), flow(&fragment(5, &[9])));
 }
 
+/// What an IPv4 header's checksum keeps constant.
+fn sum(header: &[u8]) -> u32 {
+    header.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum::<u32>() % 0xffff
+}
+
+#[test]
+fn a_wash_clears_the_dscp_alone_in_every_wrapping() {
+    for (packet, second_byte) in [(ipv4(1, 0, &PORTS), 1), (ipv6(17, &PORTS), 0x1f)] {
+        for (link_layer, mut frame) in wrappings(&packet) {
+            let (wash, dscp) = Rewrite::wash(&frame[..], link_layer).unwrap();
+            wash.apply(&mut frame);
+            let (washed, mut expected) = (&frame[frame.len() - packet.len()..], packet.clone());
+            if packet[0] >> 4 == 4 {
+                assert_eq!(sum(&washed[..24]), sum(&packet[..24]));
+                expected[10..12].copy_from_slice(&washed[10..12]);
+            } else {
+                expected[0] = 0x60;
+            }
+            expected[1] = second_byte;
+            assert_eq!((dscp, washed), (46, &expected[..]));
+            assert_eq!(Rewrite::wash(&frame[..], link_layer), None);
+        }
+    }
+}
+
+#[test]
+fn ip_under_mpls_labels_is_classified_but_never_written_to() {
+    for (packet, labels) in samples().into_iter().zip(1..) {
+        let stack = [[0, 1, 0, 64].repeat(labels - 1), vec![0, 2, 1, 64]].concat();
+        let frame = |payload: &[u8]| [&[2; 12][..], &[0x88, 0x47], &stack, payload].concat();
+        let ip = offer(LinkLayer::Ethernet, &frame(&packet));
+        assert_eq!((ip.class, ip.flow_hash, ip.ecn_capable), (VOICE, flow(&packet), false));
+        assert_eq!(Rewrite::wash(&frame(&packet)[..], LinkLayer::Ethernet), None);
+        assert!(offer(LinkLayer::Ethernet, &frame(&[0; 60])).unparsed, "a pseudowire");
+    }
+}
+
+#[test]
+fn only_whole_echoes_and_timestamps_can_be_probes() {
+    let message = |kind| [kind, 0, 0, 0, 0x12, 0x34, 0, 1];
+    let icmp = |kind, fragment| {
+        let mut packet = ipv4(0, fragment, &message(kind));
+        packet[9] = 1;
+        packet
+    };
+    let probes = [0, 8, 13, 14].map(|kind| icmp(kind, 0x4000));
+    let others = [icmp(3, 0), icmp(8, 0x2000), ipv4(0, 0, &message(8)), ipv6(58, &message(135))];
+    let probes = [&probes[..], &[128, 129].map(|kind| ipv6(58, &message(kind)))].concat();
+    for (packets, expected) in [(&probes[..], Some(0x1234)), (&others, None)] {
+        for (link_layer, frame) in packets.iter().flat_map(|packet| wrappings(packet)) {
+            assert_eq!(probe_identifier(&frame[..], link_layer), expected);
+            assert_eq!(probe_identifier(&frame[..frame.len() - 1], link_layer), None);
+        }
+    }
+}
+
 #[test]
 fn a_congestion_mark_changes_only_the_ecn_field_and_the_checksum_in_every_wrapping() {
-    let sum = |header: &[u8]| {
-        header.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum::<u32>()
-            % 0xffff
-    };
     for (plain, shift) in [(ipv4(1, 0, &PORTS), 0), (ipv6(17, &PORTS), 4)] {
         for (ecn, checksum) in (0..4).flat_map(|ecn| [(ecn, 0), (ecn, 1), (ecn, 0xff)]) {
             let mut packet = plain.clone();
@@ -115,7 +169,7 @@ fn a_congestion_mark_changes_only_the_ecn_field_and_the_checksum_in_every_wrappi
             (packet[10], packet[11]) = (checksum & 0xfe, checksum);
             for (link_layer, mut frame) in wrappings(&packet) {
                 assert_eq!(offer(link_layer, &frame).ecn_capable, ecn != 0);
-                let mark = CongestionMark::of(&frame[..], link_layer);
+                let mark = Rewrite::congestion_mark(&frame[..], link_layer);
                 assert_eq!(mark.is_some(), ecn != 0);
                 let Some(mark) = mark else { continue };
                 mark.apply(&mut frame);
@@ -186,7 +240,7 @@ proptest! {
     fn the_parser_reads_only_within_a_damaged_frame(
         sample in 0..4_usize,
         wrapping in 0..7_usize,
-        damage in vec((0..120_usize, prop_oneof![any::<u8>(), proptest::sample::select(vec![0, 43, 44, 51, 58, 60, 0x81])]), 0..5),
+        damage in vec((0..120_usize, prop_oneof![any::<u8>(), proptest::sample::select(vec![0, 6, 0x47, 0x88, 43, 44, 51, 58, 60, 0x81])]), 0..5),
         length in 0..160_usize,
     ) {
         let (link_layer, mut frame) = wrappings(&samples()[sample]).swap_remove(wrapping);

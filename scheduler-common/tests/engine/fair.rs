@@ -288,3 +288,27 @@ proptest! {
         prop_assert_eq!(left + rig.drain().len() + rig.evicted.len(), queued);
     }
 }
+
+#[test]
+fn with_hosts_on_both_sides_no_address_gains_by_having_many_flows() {
+    // Each case gives its flows' near and far hosts. The last flow has both of its own to itself.
+    for flows in [[(1, 1), (1, 2), (1, 3), (2, 4)], [(1, 1), (2, 1), (3, 1), (4, 2)]] {
+        let mut settings = diffserv4(FlowMode::Fair);
+        settings.hosts = scheduler_common::settings::HostSide::Both;
+        let (mut rig, mut sent) = (Rig::new(&settings), Vec::new());
+        for _ in 0..4000 {
+            for (flow, (near, far)) in flows.into_iter().enumerate() {
+                let hash = |host| packet(DEFAULT, FULL, host).flow_hash as u32;
+                let (host_hash, far_host_hash) = (hash(10 + near), hash(20 + far));
+                rig.offer(&Offer {
+                    host_hash,
+                    far_host_hash,
+                    ..packet(DEFAULT, FULL, flow as u64)
+                });
+            }
+            sent.extend(rig.run_until(rig.now + Nanos(PACKET_TIME)));
+        }
+        let percent = 100 * sent.iter().filter(|(number, _)| number % 4 == 3).count() / sent.len();
+        assert!((48..=51).contains(&percent), "{percent}% with {flows:?}");
+    }
+}

@@ -47,15 +47,15 @@ fn every_counter_keeps_its_place() {
     assert_offsets!(ClassCounters {
         delays: 0,
         drops: 896,
-        sent_bytes: 968,
-        total_delay: 976,
-        max_delay: 984,
-        late: 992,
-        overflows: 1000,
-        push_outs: 1008,
-        promotions: 1016,
-        marked: 1024,
-        arrived: 1032,
+        sent_bytes: 976,
+        total_delay: 984,
+        max_delay: 992,
+        late: 1000,
+        overflows: 1008,
+        push_outs: 1016,
+        promotions: 1024,
+        marked: 1032,
+        arrived: 1040,
     });
     let reasons = [
         "overflow",
@@ -67,6 +67,7 @@ fn every_counter_keeps_its_place() {
         "expired",
         "reset",
         "overdue",
+        "ack_filter",
     ];
     assert_eq!(DropReason::ALL.map(DropReason::name), reasons);
     assert!(DropReason::ALL.iter().enumerate().all(|(place, &reason)| reason as usize == place));

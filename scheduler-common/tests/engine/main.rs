@@ -1,5 +1,7 @@
 //! The engine's rules, tested with no kernel.
 
+mod acks;
+mod audit;
 mod bufferless;
 mod classifier;
 mod fair;

@@ -82,11 +82,10 @@ impl Rig {
     pub fn offer(&mut self, offer: &Offer) -> Option<u32> {
         let (arrival, number) = (self.engine.arrive(offer, self.now), self.count);
         self.count += 1;
-        assert_eq!(
-            self.packets[arrival.queued?.index()].replace(number),
-            None,
-            "the slot was in use"
-        );
+        if let Some(replaced) = self.packets[arrival.queued?.index()].replace(number) {
+            assert_ne!(offer.ack.signature, 0, "the slot was in use");
+            self.evicted.push(replaced);
+        }
         if let Some(slot) = arrival.pushed_out {
             self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
         }

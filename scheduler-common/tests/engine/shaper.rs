@@ -70,7 +70,7 @@ fn a_new_rate_takes_effect_while_a_packet_waits_on_the_old() {
     rig.now += Nanos::from_millis(100);
     rig.configure(&shaped(&[100], ONE_A_MILLISECOND));
     assert_eq!(rig.run_until(rig.now + Nanos::from_millis(2)).len(), 2);
-    assert_eq!(rig.counters(0).late, 0, "packets from before a change are not held to its bounds");
+    assert_eq!(rig.counters(0).late, 0, "they waited at the slower rate");
 }
 
 #[test]
@@ -178,4 +178,36 @@ fn control_packets_find_room_however_far_others_have_overfilled_the_top_buffer()
         sent.extend(rig.drain());
         assert!(controls.iter().all(|number| sent.contains(number)), "{discipline:?}, {rule:?}");
     }
+}
+
+#[test]
+fn charged_drops_take_their_link_time_up_to_a_third_and_no_packet_is_late() {
+    for (offered, charges_drops, sent) in
+        [(1250, false, 1000), (1250, true, 667), (4000, true, 667), (900, true, 900)]
+    {
+        let mut settings = shaped(&[20], ONE_A_MILLISECOND);
+        settings.charges_drops = charges_drops;
+        let mut rig = Rig::new(&settings);
+        let mut second = || {
+            let step = |_| {
+                rig.arrive(0);
+                rig.run_until(rig.now + Nanos(1_000_000_000 / offered)).len() as u64
+            };
+            (0..offered).map(step).sum::<u64>()
+        };
+        let (_, steady) = (second(), second());
+        // Whatever is sent, the rest is dropped and charged, so any excess drives it to the limit.
+        assert!(steady.abs_diff(sent) <= 2, "{steady} of {offered}");
+        assert_eq!(rig.counters(0).late, 0);
+    }
+}
+
+#[test]
+fn the_link_is_charged_once_for_each_drop_and_then_runs_at_its_rate() {
+    let mut settings = shaped(&[100], ONE_A_MILLISECOND);
+    settings.charges_drops = true;
+    let mut rig = backlogged(&settings, 110);
+    let start = rig.now;
+    assert_eq!(rig.drain().len(), 100);
+    assert_eq!((rig.engine.link_free_at().since(start).0 + 500_000) / 1_000_000, 110);
 }

@@ -69,6 +69,9 @@ fn fsb_divert(context: TcContext) -> i32 {
 #[inline(always)]
 fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
     let incoming = header.identity.is_ingress();
+    if packet.is_probe(header) {
+        return Some(Obstacle::Probe);
+    }
     if packet.belongs_to_card() || packet.is_switched() || !incoming && packet.awaits_encryption() {
         return Some(Obstacle::Offload);
     }

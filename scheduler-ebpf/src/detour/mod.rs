@@ -3,11 +3,14 @@
 //! A detour must not change where a packet goes or which firewall rules it meets. One that would
 //! be harmed goes past, and so does every packet while the detour is broken.
 
+mod bytes;
 mod hazards;
 mod note;
+mod probes;
 mod reshape;
 pub mod sight;
 
+pub use bytes::HookedBytes;
 pub use note::{Note, Stage};
 
 use aya_ebpf::bindings::__sk_buff;

@@ -192,6 +192,9 @@ impl Status {
                 Obstacle::State => "they carry a route, tunnel key, connection or IPsec state",
                 Obstacle::Shape => "their headers or buffers would not survive the detour",
                 Obstacle::Depth => "they had passed too many stacked devices",
+                Obstacle::Probe => {
+                    return format!("{count} of autorate's probes went past the queue");
+                }
             };
             format!("{count} packets {fate}, as {reason}")
         })

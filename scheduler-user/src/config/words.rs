@@ -3,7 +3,7 @@
 use super::text::{serde_as_text, unknown};
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
-use scheduler_common::settings::{BufferRule, Discipline, Excess, FlowMode, HostSide};
+use scheduler_common::settings::{AckFilter, BufferRule, Discipline, Excess, FlowMode, HostSide};
 use std::{fmt, str::FromStr};
 
 macro_rules! words {
@@ -78,12 +78,6 @@ words!(
     TripleIsolate = "triple-isolate",
 });
 
-words!(AckFilterName, "ACK filter", {
-    Off = "off" | "false" | "no",
-    On = "on" | "true" | "yes",
-    Aggressive = "aggressive",
-});
-
 /// Words that name the variants of one of the engine's enums.
 macro_rules! engine_words {
     ($name:ident for $engine:ident, $kind:literal, { $($variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
@@ -134,8 +128,15 @@ engine_words!(FlowModeName for FlowMode, "flow mode", {
     Off = "off" | "false" | "no",
 });
 
+engine_words!(AckFilterName for AckFilter, "ACK filter", {
+    Off = "off" | "false" | "no",
+    On = "on" | "true" | "yes",
+    Aggressive = "aggressive",
+});
+
 engine_words!(HostSideName for HostSide, "side", {
     Source = "source" | "src",
     Destination = "destination" | "dst",
+    Both = "both",
     Off = "off" | "false" | "no",
 });

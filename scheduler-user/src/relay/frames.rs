@@ -1,7 +1,7 @@
 //! Packets on their way through the tap device.
 
 use super::tickets::Tickets;
-use scheduler_common::classify::{CongestionMark, LinkLayer, PacketFacts};
+use scheduler_common::classify::{LinkLayer, PacketFacts, Rewrite};
 use scheduler_common::layout::relay::{Stub, Ticket};
 use scheduler_common::{Bytes, Nanos};
 
@@ -67,8 +67,16 @@ impl<'a> Diverted<'a> {
 /// Gives a congestion mark to what [`Diverted::write_back`] wrote.
 pub fn mark(written: &mut [u8]) {
     let frame = &mut written[TAP_HEADER..];
-    if let Some(mark) = CongestionMark::of(frame, LinkLayer::Ethernet) {
+    if let Some(mark) = Rewrite::congestion_mark(frame, LinkLayer::Ethernet) {
         mark.apply(frame);
+    }
+}
+
+/// Likewise clears its DSCP.
+pub fn wash(written: &mut [u8]) {
+    let frame = &mut written[TAP_HEADER..];
+    if let Some((wash, _)) = Rewrite::wash(frame, LinkLayer::Ethernet) {
+        wash.apply(frame);
     }
 }
 

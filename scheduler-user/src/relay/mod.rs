@@ -134,11 +134,7 @@ impl<'a> Relay<'a> {
         let settings = &shared.header.exchange().in_use().of(&shared.banks).settings;
         shared.scheduler.configure(settings, now(), &mut host);
         shared.header.relay_process.set(std::process::id().into());
-        let link_layer = if shared.header.identity.ethernet == 0 {
-            LinkLayer::RawIp
-        } else {
-            LinkLayer::Ethernet
-        };
+        let link_layer = shared.header.identity.link_layer();
         let (packets, incoming) = (Vec::new(), vec![0; READ_BYTES]);
         let nat = Nat::new(shared.header.identity.direction).into();
         Ok(Self { shared, tap, tickets, link_layer, packets, incoming, host, nat })
@@ -188,7 +184,12 @@ impl<'a> Relay<'a> {
             let offer =
                 classify(packet.frame, &facts, shared.scheduler.settings(), || shared.rules());
             if let Some(slot) = shared.scheduler.arrive(&offer, packet.seen_at()).queued {
-                packet.write_back(self.storage(slot));
+                let washes = shared.scheduler.settings().washes;
+                let stored = self.storage(slot);
+                packet.write_back(stored);
+                if washes {
+                    frames::wash(stored);
+                }
             }
         }
         self.incoming = incoming;

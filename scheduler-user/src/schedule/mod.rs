@@ -2,6 +2,7 @@
 
 mod backpressure;
 mod classes;
+mod isolation;
 mod presets;
 mod rules;
 mod sizing;
@@ -9,13 +10,13 @@ pub mod thresholds;
 
 pub use backpressure::Backpressure;
 
-use crate::config::{ClassSpec, Mistake, Policy, Rule};
+use crate::config::{AckFilterName, ClassSpec, Mistake, Policy, Rule, Switch};
 use crate::human;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::counters::Account;
 use scheduler_common::layout::Direction;
 use scheduler_common::overhead::Overhead;
-use scheduler_common::settings::{BufferRule, Discipline, FlowMode, HostSide};
+use scheduler_common::settings::{BufferRule, Discipline, FlowMode};
 use scheduler_common::{Bytes, Class, Nanos, Rate, Settings};
 use serde::{Deserialize, Serialize};
 use sizing::Sizing;
@@ -78,7 +79,8 @@ impl Schedule {
         let overhead = overhead(policy, link);
         let (max_packet, max_charge) = largest_packet(policy, link, &overhead);
         let speed = link.speed.map(|speed| Rate(speed).clamp(Rate::MIN, Rate(4 * Rate::MAX.0)));
-        let sizing = Sizing { rate: shaped_rate.or(speed), max_charge };
+        let charges_drops = policy.charge_drops == Some(Switch::On) && shaped_rate.is_some();
+        let sizing = Sizing { rate: shaped_rate.or(speed), max_charge, charges_drops };
         let rules = rules::compile(policy, &classes)?;
 
         let mut settings =
@@ -88,10 +90,12 @@ impl Schedule {
         settings.has_rules = rules.is_some();
         (settings.flows, settings.ecn) = (policy.flow_mode(), policy.marks());
         settings.round_trip = policy.rtt.map_or(settings.round_trip, |rtt| rtt.0);
-        settings.hosts = host_side(policy, direction);
-        // NAT has changed the source of a packet that goes out, and will change the destination of
-        // one that comes in. The other address is true as it is.
-        settings.looks_behind_nat = settings.hosts == inner_side(direction);
+        isolation::set(&mut settings, policy, &classes, direction)?;
+        if settings.flows == FlowMode::Fair {
+            settings.ack_filter = policy.ack_filter.map(Into::into).unwrap_or_default();
+        }
+        (settings.washes, settings.charges_drops) =
+            (policy.wash == Some(Switch::On), charges_drops);
         (settings.pace, settings.pace_known) = (sizing.pace(), sizing.rate.is_some());
         settings.shaped = shaped_rate.is_some();
         (settings.overhead, settings.max_packet, settings.max_charge) =
@@ -121,6 +125,7 @@ impl Schedule {
                 .map(|text| format!("{text}; give a rate"))
                 .or_else(|| missed_delays(policy, &classes, &settings)),
             unseen_fields(policy, &classes, direction),
+            idle_setting(policy),
         ];
         let names = classes.into_iter().map(|class| class.name).collect();
         Ok(Self {
@@ -154,19 +159,6 @@ impl Schedule {
         };
         human::table(&["class", "threshold", "bound"], self.names.iter().enumerate().map(row))
     }
-}
-
-/// The hosts on our side of the link, unless stated. Only fair queues tell hosts apart.
-fn host_side(policy: &Policy, direction: Direction) -> HostSide {
-    match policy.hosts {
-        _ if policy.flow_mode() != FlowMode::Fair => HostSide::Off,
-        Some(side) => side.into(),
-        None => inner_side(direction),
-    }
-}
-
-fn inner_side(direction: Direction) -> HostSide {
-    if direction == Direction::EGRESS { HostSide::Source } else { HostSide::Destination }
 }
 
 /// An Ethernet device's own speed is that of its wire, so the wire's framing counts against it.
@@ -242,15 +234,29 @@ fn missed_delays(policy: &Policy, classes: &[ClassSpec], settings: &Settings) ->
 
 /// Incoming packets are scheduled before the firewall and NAT have seen them.
 fn unseen_fields(policy: &Policy, classes: &[ClassSpec], direction: Direction) -> Option<String> {
-    let mut rules =
-        policy.rules.iter().chain(classes.iter().flat_map(|class| &class.matches)).flatten();
+    let mut rules = rules::all(policy, classes);
     let too_early =
         |rule: &Rule| rule.mark.is_some() || rule.priority.is_some() || rule.dst.is_some();
     (direction == Direction::INGRESS && rules.any(too_early)).then(|| {
         "incoming packets are seen before the firewall: its marks and priorities are not set yet, \
-         and `dst` is the address before NAT"
+         and `dst` is the address before NAT; `connmark` and `host` see through both"
             .into()
     })
+}
+
+/// Names a setting that the others leave with nothing to do.
+fn idle_setting(policy: &Policy) -> Option<String> {
+    let fair = policy.flow_mode() == FlowMode::Fair;
+    let (key, need) = if !fair && policy.ack_filter.is_some_and(|it| it != AckFilterName::Off) {
+        ("ack-filter", "`flows: fair`")
+    } else if !fair && policy.isolation.is_some() {
+        ("isolation", "`flows: fair`")
+    } else if policy.shaped_rate().is_none() && policy.charge_drops == Some(Switch::On) {
+        ("charge-drops", "a `rate`")
+    } else {
+        return None;
+    };
+    Some(format!("`{key}` has no effect without {need}"))
 }
 
 #[cfg(test)]

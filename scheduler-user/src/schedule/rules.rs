@@ -10,6 +10,7 @@ use scheduler_common::classify::{NO_PORT, has_ports};
 use std::collections::BTreeSet;
 
 /// A rule with one choice made from each list that the tables cannot hold as a set.
+#[derive(Clone, Copy)]
 struct Entry<'a> {
     rule: &'a Rule,
     class: Class,
@@ -17,8 +18,21 @@ struct Entry<'a> {
     claimed: u64,
     source: Option<IpNet>,
     destination: Option<IpNet>,
+    host: Option<IpNet>,
     mark: Option<Masked>,
     priority: Option<Masked>,
+    connection_mark: Option<Masked>,
+}
+
+impl Entry<'_> {
+    fn families(&self) -> impl Iterator<Item = Family> {
+        [self.source, self.destination, self.host].into_iter().flatten().map(family)
+    }
+}
+
+/// The stated rules, wherever they stand.
+pub fn all<'a>(policy: &'a Policy, classes: &'a [ClassSpec]) -> impl Iterator<Item = &'a Rule> {
+    policy.rules.iter().chain(classes.iter().flat_map(|class| &class.matches)).flatten()
 }
 
 /// `None` if there are no rules.
@@ -71,43 +85,63 @@ fn expand<'a>(
     claimed: u64,
     entries: &mut Vec<Entry<'a>>,
 ) -> Result<(), Mistake> {
-    fn choices<T: Copy>(list: &Option<List<T>>) -> Vec<Option<T>> {
-        list.as_ref().map_or(vec![None], |list| list.0.iter().copied().map(Some).collect())
-    }
     check(rule)?;
-    let (sources, destinations) = (choices(&rule.src), choices(&rule.dst));
-    let (marks, priorities) = (choices(&rule.mark), choices(&rule.priority));
     let too_many = || {
         Mistake::new(format!(
             "there are more than {MAX_RULES} rules, counting each combination of listed addresses, marks and \
              priorities as one; join some into wider prefixes or ranges"
         ))
     };
-    if sources.len().max(destinations.len()) > MAX_RULES {
+    if [&rule.src, &rule.dst, &rule.host].into_iter().flatten().any(|it| it.0.len() > MAX_RULES) {
         return Err(too_many());
     }
-    let before = entries.len();
-    for source in sources.iter().map(|prefix| prefix.map(|prefix| prefix.0)) {
-        for destination in destinations.iter().map(|prefix| prefix.map(|prefix| prefix.0)) {
-            if source.zip(destination).is_some_and(|(a, b)| family(a) != family(b)) {
-                continue;
-            }
-            for (&mark, &priority) in
-                marks.iter().flat_map(|mark| priorities.iter().map(move |p| (mark, p)))
-            {
-                if entries.len() == MAX_RULES {
-                    return Err(too_many());
-                }
-                entries.push(Entry { rule, class, claimed, source, destination, mark, priority });
-            }
-        }
+    let (source, destination, host) = (None, None, None);
+    let (mark, priority, connection_mark) = (None, None, None);
+    let room = MAX_RULES - entries.len();
+    let mut own = vec![Entry {
+        rule,
+        class,
+        claimed,
+        source,
+        destination,
+        host,
+        mark,
+        priority,
+        connection_mark,
+    }];
+    own = combine(&own, &rule.src, |entry, prefix| entry.source = Some(prefix.0));
+    own = combine(&own, &rule.dst, |entry, prefix| entry.destination = Some(prefix.0));
+    own = combine(&own, &rule.host, |entry, prefix| entry.host = Some(prefix.0));
+    own = combine(&own, &rule.mark, |entry, mark| entry.mark = Some(mark));
+    own = combine(&own, &rule.priority, |entry, priority| entry.priority = Some(priority));
+    own = combine(&own, &rule.connmark, |entry, mark| entry.connection_mark = Some(mark));
+    if own.len() > room {
+        return Err(too_many());
     }
-    if entries.len() == before {
+    if own.is_empty() {
         return Err(Mistake::new(
-            "`src` and `dst` are of different IP versions and can never match; use one version",
+            "this rule's addresses are of different IP versions and can never match; use one version",
         ));
     }
+    entries.extend(own);
     Ok(())
+}
+
+/// Each entry with each of the listed values, where their IP versions agree.
+fn combine<'a, T: Copy>(
+    entries: &[Entry<'a>],
+    list: &Option<List<T>>,
+    set: impl Fn(&mut Entry, T),
+) -> Vec<Entry<'a>> {
+    let Some(list) = list else { return entries.into() };
+    let pairs = entries.iter().flat_map(|&entry| list.0.iter().map(move |&value| (entry, value)));
+    let combined = pairs.map(|(mut entry, value)| {
+        set(&mut entry, value);
+        entry
+    });
+    let agree = |entry: &Entry| entry.families().all(|it| Some(it) == entry.families().next());
+    // No later list may run short of entries, and two lists of addresses make no more than this.
+    combined.filter(agree).take(MAX_RULES * MAX_RULES).collect()
 }
 
 /// Refuses a rule that could never match, or would match everything by an oversight.
@@ -122,6 +156,9 @@ fn check(rule: &Rule) -> Result<(), Mistake> {
         ("dst", length(&rule.dst)),
         ("src-port", length(&rule.src_port)),
         ("dst-port", length(&rule.dst_port)),
+        ("host", length(&rule.host)),
+        ("port", length(&rule.port)),
+        ("connmark", length(&rule.connmark)),
         ("mark", length(&rule.mark)),
         ("priority", length(&rule.priority)),
         ("vlan-priority", length(&rule.vlan_priority)),
@@ -140,7 +177,7 @@ fn check(rule: &Rule) -> Result<(), Mistake> {
     }
     let portless =
         rule.protocol.as_ref().is_some_and(|list| !list.0.iter().any(|p| has_ports(p.0.into())));
-    if portless && (rule.src_port.is_some() || rule.dst_port.is_some()) {
+    if portless && [&rule.src_port, &rule.dst_port, &rule.port].iter().any(|list| list.is_some()) {
         return Err(Mistake::new(
             "this protocol has no ports, so the rule can never match; remove them",
         )
@@ -171,7 +208,7 @@ fn fill(entries: &[Entry]) -> Result<Box<RuleTables>, Mistake> {
         }
     };
     by_value(&mut tables.family, &|entry, value| {
-        entry.source.or(entry.destination).is_none_or(|prefix| family(prefix) as usize == value)
+        entry.families().all(|family| family as usize == value)
     });
     by_value(&mut tables.dscp, &|entry, value| {
         let claimed = entry.claimed.checked_shr(value as u32).is_some_and(|bits| bits & 1 == 1);
@@ -186,6 +223,7 @@ fn fill(entries: &[Entry]) -> Result<Box<RuleTables>, Mistake> {
 
     fill_ranges(&mut tables.source_port, entries, "src-port", |rule| &rule.src_port)?;
     fill_ranges(&mut tables.destination_port, entries, "dst-port", |rule| &rule.dst_port)?;
+    fill_ranges(&mut tables.either_port, entries, "port", |rule| &rule.port)?;
     fill_ranges(&mut tables.size, entries, "size", |rule| &rule.size)?;
 
     let masked = |field: &mut MaskedField, pattern: &dyn Fn(&Entry) -> Option<Masked>| {
@@ -195,7 +233,11 @@ fn fill(entries: &[Entry]) -> Result<Box<RuleTables>, Mistake> {
     };
     masked(&mut tables.mark, &|entry| entry.mark);
     masked(&mut tables.priority, &|entry| entry.priority);
+    masked(&mut tables.connection_mark, &|entry| entry.connection_mark);
     for word in 0..4 {
+        masked(&mut tables.host[word], &|entry| {
+            entry.host.map(|prefix| address_word(prefix, word))
+        });
         masked(&mut tables.source[word], &|entry| {
             entry.source.map(|prefix| address_word(prefix, word))
         });

@@ -16,6 +16,7 @@ const BURST_TIME: Nanos = Nanos::from_millis(20);
 pub struct Sizing {
     pub rate: Option<Rate>,
     pub max_charge: Bytes,
+    pub charges_drops: bool,
 }
 
 impl Sizing {
@@ -23,12 +24,17 @@ impl Sizing {
         Pace::of(self.rate.unwrap_or(ASSUMED_RATE))
     }
 
+    fn time(&self, departures: u64) -> Nanos {
+        let longest = bound::longest_departure(self.max_charge, self.charges_drops);
+        bound::time(departures, self.pace(), longest)
+    }
+
     /// The largest W whose bound is within `delay`.
     fn departures_within(&self, delay: Nanos) -> u64 {
         let (mut low, mut high) = (0, 1 << 40);
         while low < high {
             let middle = high - (high - low) / 2;
-            let fits = bound::time(middle, self.pace(), self.max_charge) <= delay;
+            let fits = self.time(middle) <= delay;
             (low, high) = if fits { (middle, high) } else { (low, middle - 1) };
         }
         low
@@ -87,7 +93,7 @@ impl Sizing {
             }
             Unmet::Delay { class, least } => {
                 // Rounded up to three digits, so that the figure shown is itself accepted.
-                let exact = bound::time(least, self.pace(), self.max_charge).0;
+                let exact = self.time(least).0;
                 let step = 10_u64.pow(exact.ilog10().saturating_sub(2));
                 let message = format!(
                     "{}'s delay cannot be met at {}; the least that can is {}. Raise the delay or the rate",

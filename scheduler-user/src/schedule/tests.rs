@@ -39,6 +39,52 @@ fn presets_meet_their_delays_or_say_that_the_link_is_too_slow() {
 }
 
 #[test]
+fn charging_drops_shrinks_the_thresholds_so_that_the_delays_still_hold() {
+    assert_eq!(thresholds("rate: 20mbit, charge-drops: on")[..2], [4, 10]);
+    assert!(schedule("rate: 20mbit, charge-drops: on").warnings.is_empty());
+}
+
+#[test]
+fn a_setting_that_can_have_no_effect_is_named() {
+    for (yaml, key) in [
+        ("rate: 20mbit, flows: off, ack-filter: on", "ack-filter"),
+        ("rate: 20mbit, flows: wfq, isolation: srchost", "isolation"),
+        ("charge-drops: on", "charge-drops"),
+    ] {
+        let expected = format!("`{key}` has no effect");
+        assert!(schedule(yaml).warnings.iter().any(|it| it.contains(&expected)), "{yaml}");
+    }
+}
+
+#[test]
+fn each_isolation_mode_tells_apart_what_its_name_says() {
+    // Whether another source, destination and port each make another flow, and another host.
+    for (mode, flows, hosts) in [
+        ("flowblind", [false; 3], [false; 3]),
+        ("srchost", [true, false, false], [true, false, false]),
+        ("dsthost", [false, true, false], [false, true, false]),
+        ("hosts", [true, true, false], [false; 3]),
+        ("flows", [true; 3], [false; 3]),
+        ("dual-srchost", [true; 3], [true, false, false]),
+        ("dual-dsthost", [true; 3], [false, true, false]),
+    ] {
+        for direction in [Direction::EGRESS, Direction::INGRESS] {
+            let policy = policy(&format!("rate: 20mbit, isolation: {mode}"));
+            let schedule = Schedule::new(&policy, &LinkFacts::default(), direction).unwrap();
+            let offer = |changed: usize| {
+                let mut bytes = [0; 28];
+                (bytes[0], bytes[9], bytes[changed]) = (0x45, 17, 1);
+                let facts = PacketFacts::new(LinkLayer::RawIp, Bytes(28));
+                classify(&bytes[..], &facts, &schedule.settings, || unreachable!("no rules"))
+            };
+            let (plain, others) = (offer(27), [15, 19, 21].map(offer));
+            assert_eq!(others.map(|it| it.flow_hash != plain.flow_hash), flows, "{mode}");
+            assert_eq!(others.map(|it| it.host_hash != plain.host_hash), hosts, "{mode}");
+        }
+    }
+}
+
+#[test]
 fn with_no_speed_a_preset_is_sized_for_1_gbit_and_promises_nothing() {
     assert_eq!(thresholds(""), thresholds("rate: 1gbit"));
     assert_eq!(schedule("").settings.delay_bound(Class::TOP), None);
@@ -166,6 +212,9 @@ impl Packet {
             && any(&rule.dst, |prefix| prefix.0.contains(&self.addresses[1]))
             && port(&rule.src_port, self.ports[0])
             && port(&rule.dst_port, self.ports[1])
+            && self.ports.iter().any(|&either| port(&rule.port, either))
+            && any(&rule.host, |prefix| prefix.0.contains(&self.addresses[0]))
+            && any(&rule.connmark, label(0))
             && any(&rule.mark, label(self.labels[0]))
             && any(&rule.priority, label(self.labels[1]))
             && any(&rule.vlan_priority, |priority| Some(priority.0 as u16) == self.vlan)
@@ -239,10 +288,17 @@ fn rule() -> impl Strategy<Value = String> {
                 value.prop_map(move |value| format!("{key}: '{value}', ")),
             )
         });
-        (fields, span(), 0..8).prop_map(|(fields, size, class)| {
+        let rarer =
+            [("host", prefix()), ("port", span()), ("connmark", masked())].map(|(key, value)| {
+                proptest::option::weighted(
+                    0.15,
+                    value.prop_map(move |value| format!("{key}: '{value}', ")),
+                )
+            });
+        (fields, rarer, span(), 0..8).prop_map(|(fields, rarer, size, class)| {
             format!(
                 "{{ {}size: '{size}', class: c{class} }}",
-                fields.into_iter().flatten().collect::<String>()
+                fields.into_iter().chain(rarer).flatten().collect::<String>()
             )
         })
     })

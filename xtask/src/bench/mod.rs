@@ -39,6 +39,8 @@ enum Benchmark {
     Scenes,
     /// flent's RRUL test, beside CAKE
     Rrul,
+    /// What the ACK filter gains on a lopsided link, beside CAKE's
+    AckFilter,
     /// The relay's speed, in real time on this machine
     Relay,
     /// The engine's nanoseconds a packet on this machine
@@ -61,6 +63,7 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Latency => latency(guest, &args.only),
         Benchmark::Scenes => scenes::run(guest, &args.only, &args.scenes),
         Benchmark::Rrul => rrul::run(guest, &args.scenes.for_fsb()),
+        Benchmark::AckFilter => lab::run(guest, &["ack-filter"]),
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),
         Benchmark::Daemon => lab::run(host, &["daemon"]),

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 const PLOT: &str = "rrul.svg";
 
 pub fn run(guest: Place, fsb_flags: &str) -> Result<()> {
-    apt::ensure(&["nftables", "python3", "netbase"])?;
+    apt::ensure(&["python3", "netbase"])?;
     let tools = format!("--tools={}", tools()?.display());
     lab::run(guest, &["rrul", &tools, &format!("--plot=/run/output/{PLOT}"), fsb_flags])?;
     super::publish(PLOT)

@@ -1,6 +1,5 @@
 //! `cargo xtask bench scenes`.
 
-use crate::apt;
 use crate::lab::{self, Place};
 use anyhow::Result;
 
@@ -27,7 +26,6 @@ impl Flags {
 }
 
 pub fn run(guest: Place, only: &[String], flags: &Flags) -> Result<()> {
-    apt::ensure(&["nftables"])?;
     let mut arguments = vec!["scenes".into(), flags.for_fsb()];
     for (flag, values) in [("only", only), ("rate", &flags.rate), ("rtt", &flags.rtt)] {
         arguments.extend(values.iter().map(|value| format!("--{flag}={value}")));

@@ -4,13 +4,15 @@
 #![no_main]
 #![feature(asm_experimental_arch)]
 
+mod express;
 mod hooks;
+mod label;
 mod packet;
 
 use aya_log_ebpf::{debug, info, warn};
 use core::hint::cold_path;
-use scheduler_common::layout::{Header, InnerHosts, OwedMarks, Shared, wake_time};
-use scheduler_common::{Departure, Host, Nanos, SLOTS, SlotId};
+use scheduler_common::layout::{Connections, Header, OwedMarks, Shared, wake_time};
+use scheduler_common::{Departure, Host, Nanos, SLOTS, Settings, SlotId};
 use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
 use scheduler_ebpf::slots;
 
@@ -40,16 +42,16 @@ fn marks() -> &'static OwedMarks {
 }
 
 #[inline(always)]
-fn inner_hosts() -> &'static InnerHosts {
+fn connections() -> &'static Connections {
     // SAFETY: as for the marks.
-    unsafe { &(*shared_pointer()).inner_hosts }
+    unsafe { &(*shared_pointer()).connections }
 }
 
-/// For the hooks, which run outside the qdisc's lock.
+/// For the hooks, which run outside the qdisc's lock and so may read only the switches.
 #[inline(always)]
-fn looks_behind_nat() -> bool {
-    // SAFETY: the map outlives the program. The setting is one byte, which is always valid.
-    unsafe { (*shared_pointer()).scheduler.settings().looks_behind_nat }
+fn hook_settings() -> &'static Settings {
+    // SAFETY: the map outlives the program. A switch is one byte, which is always valid.
+    unsafe { (*shared_pointer()).scheduler.settings() }
 }
 
 /// What the engine borrows from the kernel.
@@ -143,6 +145,11 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
         shared.header.detour.unanswered_since.set(0);
     }
     let skb = arguments.enqueued_skb();
+    if express::wants(shared, &skb) {
+        cold_path();
+        express::put(shared, arguments.enqueue_qdisc(), skb);
+        return SUCCESS;
+    }
     let Shared { header, classifier, scheduler, banks, .. } = shared;
     let offer =
         packet::classify(&skb, header, classifier, scheduler.settings(), || header.rules_in(banks));
@@ -154,8 +161,8 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
         return DROPPED;
     };
     qdisc.count_added(&skb);
-    slots::put(slot.index(), skb);
-    if let Some(skb) = arrival.pushed_out.and_then(|slot| slots::take(slot.index())) {
+    let replaced = slots::put(slot.index(), skb);
+    if let Some(skb) = replaced.or_else(|| slots::take(arrival.pushed_out?.index())) {
         qdisc.count_removed(&skb);
         qdisc.count_drop();
         arguments.drop_later(skb);
@@ -167,6 +174,10 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
 #[unsafe(link_section = "classifier")]
 extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
     let shared = shared();
+    if shared.probe_waits {
+        cold_path();
+        return express::take(shared, arguments.qdisc());
+    }
     // Every run of the queue ends in such a call, so it does not even read the clock.
     if shared.scheduler.backlog() == 0 {
         return None;
@@ -215,7 +226,11 @@ extern "C" fn fsb_init(_: Arguments) -> i32 {
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "classifier")]
 extern "C" fn fsb_reset(arguments: Arguments) -> i32 {
-    let scheduler = &mut shared().scheduler;
+    let shared = shared();
+    if let Some(probe) = express::take(shared, arguments.qdisc()) {
+        probe.free();
+    }
+    let scheduler = &mut shared.scheduler;
     let held = scheduler.backlog();
     kernel::repeat(SLOTS as u32, || {
         scheduler.discard().map(|slot| free(arguments.qdisc(), slot)).is_some()

@@ -1,5 +1,6 @@
 //! Shows an `sk_buff` to the engine's classifier.
 
+use crate::label::Label;
 use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::bpf_dynptr_read;
 use core::ffi::c_void;
@@ -7,8 +8,8 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::classify::{Classifier, Frame, LinkLayer, Metadata, Tuple};
-use scheduler_common::layout::Header;
 use scheduler_common::layout::linkage::Field;
+use scheduler_common::layout::{Connection, Header};
 use scheduler_common::{Bytes, Offer, Settings};
 use scheduler_ebpf::{conntrack, kernel::Skb, load};
 
@@ -71,6 +72,13 @@ impl<'a> Packet<'a> {
         Self { skb, link_layer: LinkLayer::RawIp, start }
     }
 
+    /// What the hook found for an incoming packet.
+    #[inline(always)]
+    fn noted_connection(&self, tuple: &Tuple) -> Option<Connection> {
+        let whole = tuple.ipv6 || crate::hook_settings().reads_connection_mark;
+        crate::connections().receive(self.skb.left_by_hook(), whole)
+    }
+
     #[inline(always)]
     fn linear_part(&self) -> Linear {
         let data = load!(self.skb.pointer(), Data: u64) as *const u8;
@@ -131,10 +139,25 @@ impl Metadata for Packet<'_> {
     #[inline(always)]
     fn look_behind_nat(&self, tuple: &Tuple, host: &mut [u32; 4]) {
         if crate::header().identity.is_ingress() {
-            crate::inner_hosts().receive(self.skb.left_by_hook(), tuple.ipv6, host);
+            if let Some(connection) = self.noted_connection(tuple) {
+                *host = connection.host;
+            }
         } else if let Some(sender) = conntrack::sender(self.skb) {
             *host = sender;
         }
+    }
+
+    #[inline(always)]
+    fn connection_mark(&self, tuple: &Tuple) -> u32 {
+        if crate::header().identity.is_ingress() {
+            return self.noted_connection(tuple).map_or(0, |connection| connection.mark);
+        }
+        conntrack::mark(self.skb)
+    }
+
+    #[inline(always)]
+    fn washed_dscp(&self) -> Option<u8> {
+        Label::of(self.skb).washed_dscp()
     }
 }
 

@@ -4,6 +4,7 @@ use super::{Netlink, attribute};
 use anyhow::Result;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use scheduler_common::classify::Tuple;
+use scheduler_common::layout::Connection;
 
 /// It exists while the conntrack module is loaded, and counts this namespace's connections.
 pub(super) const COUNT: &str = "/proc/sys/net/netfilter/nf_conntrack_count";
@@ -14,6 +15,7 @@ const NESTED: u16 = libc::NLA_F_NESTED as u16;
 
 const ORIGINAL: u16 = 1;
 const REPLY: u16 = 2;
+const MARK: u16 = 8;
 const ADDRESSES: u16 = 1;
 const TRANSPORT: u16 = 2;
 /// The attributes of a source address, in IPv4 and in IPv6. The destination's is the next.
@@ -33,12 +35,13 @@ impl Conntrack {
     /// The first question has the kernel load its modules, so this asks one and may take a while.
     pub fn open() -> Result<Self> {
         let mut conntrack = Self(Netlink::open_for(NETLINK_NETFILTER)?);
-        conntrack.true_receiver(&bytemuck::Zeroable::zeroed());
+        conntrack.look_up(&bytemuck::Zeroable::zeroed());
         Ok(conntrack)
     }
 
-    /// Who really gets packets that are `tuple` before NAT: the source of the opposite direction.
-    pub fn true_receiver(&mut self, tuple: &Tuple) -> Option<[u32; 4]> {
+    /// The connection of packets that are `tuple` before NAT. Its host is who really gets them: the
+    /// source of the opposite direction.
+    pub fn look_up(&mut self, tuple: &Tuple) -> Option<Connection> {
         let family = if tuple.ipv6 { libc::AF_INET6 } else { libc::AF_INET };
         let (addresses, transport) = (addresses(tuple), transport(tuple));
         let key = [encode(ADDRESSES | NESTED, &addresses), encode(TRANSPORT | NESTED, &transport)];
@@ -56,7 +59,8 @@ impl Conntrack {
         for (word, bytes) in host.iter_mut().zip(source.as_chunks().0) {
             *word = u32::from_be_bytes(*bytes);
         }
-        Some(host)
+        let mark = attribute(connection, MARK).and_then(|bytes| bytes.try_into().ok());
+        Some(Connection { host, mark: mark.map_or(0, u32::from_be_bytes) })
     }
 }
 

@@ -59,6 +59,9 @@ fn fsb_ingress(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn obstacle(packet: &mut Hooked, header: &Header, reenters: bool) -> Option<Obstacle> {
+    if packet.is_probe(header) {
+        return Some(Obstacle::Probe);
+    }
     if packet.belongs_to_card() || reenters && packet.is_switched() {
         return Some(Obstacle::Offload);
     }
@@ -119,7 +122,7 @@ fn fsb_junction(context: TcContext) -> i32 {
         }
         _ => return DROP,
     }
-    super::nat::note_inner_host(&mut packet);
+    super::nat::note_connection(&mut packet);
     to_queue(&mut packet)
 }
 

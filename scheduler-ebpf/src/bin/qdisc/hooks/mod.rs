@@ -5,15 +5,15 @@
 //! the ifb device within the same call, so no later packet can pass them. Incoming pieces queue
 //! there, and outgoing ones go back to their interface.
 
-mod bytes;
 mod incoming;
-mod marking;
 mod nat;
 mod outgoing;
+mod rewrite;
 mod survey;
 
 pub use outgoing::is_nested;
 
+use crate::label::Label;
 use scheduler_ebpf::detour::{Hooked, NEXT};
 
 /// The last word before the queue, in both directions. Each packet that the qdisc is about to get
@@ -21,7 +21,12 @@ use scheduler_ebpf::detour::{Hooked, NEXT};
 /// block only `cb[4]` is free, and it reaches the qdisc.
 #[inline(always)]
 fn to_queue(packet: &mut Hooked) -> i32 {
-    marking::pay_owed_mark(packet);
+    Label::NONE.put_on(packet);
+    if crate::hook_settings().washes {
+        core::hint::cold_path();
+        rewrite::wash(packet);
+    }
+    rewrite::pay_owed_mark(packet);
     NEXT
 }
 

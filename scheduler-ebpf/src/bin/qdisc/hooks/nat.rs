@@ -1,24 +1,25 @@
-//! Finds the host behind NAT that an incoming packet is for. NAT has not seen the packet yet, and
-//! only a tc program may ask conntrack.
+//! Finds an incoming packet's connection, for its mark and its host behind NAT. The firewall has not
+//! seen the packet yet, and only a tc program may ask conntrack.
 
-use super::bytes::HookedBytes;
-use crate::{inner_hosts, looks_behind_nat};
+use crate::{connections, hook_settings};
 use bytemuck::Zeroable;
 use scheduler_common::classify::{LinkLayer, Tuple};
-use scheduler_common::layout::InnerHosts;
+use scheduler_common::layout::Connections;
 use scheduler_ebpf::conntrack;
-use scheduler_ebpf::detour::Hooked;
+use scheduler_ebpf::detour::{Hooked, HookedBytes};
 
 #[inline(always)]
-pub fn note_inner_host(packet: &mut Hooked) {
-    packet.fields().cb[4] = InnerHosts::NONE;
-    if !looks_behind_nat() || !conntrack::can_look_up() {
+pub fn note_connection(packet: &mut Hooked) {
+    packet.fields().cb[4] = Connections::NONE;
+    let (with_host, with_mark) =
+        (hook_settings().looks_behind_nat, hook_settings().reads_connection_mark);
+    if !(with_host || with_mark) || !conntrack::can_look_up() {
         return;
     }
     let mut tuple = Tuple::zeroed();
     if tuple.read_frame(&HookedBytes(&packet.0), LinkLayer::Ethernet)
-        && let Some(host) = conntrack::look_up_receiver(&packet.0, &tuple)
+        && let Some(connection) = conntrack::look_up(&packet.0, &tuple, with_mark)
     {
-        packet.fields().cb[4] = inner_hosts().send(&host, tuple.ipv6);
+        packet.fields().cb[4] = connections().send(&connection, tuple.ipv6 || with_mark);
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{tag_growth, to_queue};
 use crate::header;
+use crate::label::Label;
 use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::{macros::classifier, programs::TcContext};
 use scheduler_common::layout::{Header, Obstacle};
@@ -17,6 +18,10 @@ fn fsb_egress(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
     if packet.is_super_packet() {
         return split(packet);
+    }
+    if packet.is_probe(header()) {
+        Label::PROBE.put_on(&mut packet);
+        return packet.go_past(header(), Obstacle::Probe);
     }
     to_queue(&mut packet)
 }

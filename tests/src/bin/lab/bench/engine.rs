@@ -30,6 +30,9 @@ fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
         .for_each(|(class, &dscp)| settings.by_dscp[usize::from(dscp)] = Class::new(class));
     (settings.flows, settings.default_class) = (flows, Class::new(2));
     (settings.hosts, settings.ecn) = (HostSide::Source, true);
+    if flows != FlowMode::Off {
+        settings.inner_side = HostSide::Source;
+    }
     settings.shape(Rate::MAX);
     let mut scheduler: Box<Scheduler> = bytemuck::zeroed_box();
     scheduler.clear();

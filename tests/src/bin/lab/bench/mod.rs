@@ -1,5 +1,6 @@
 //! The benchmarks. docs/benchmarks.md gives their method and their results.
 
+pub mod acks;
 pub mod cost;
 pub mod daemon;
 pub mod engine;

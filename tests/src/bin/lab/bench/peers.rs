@@ -55,7 +55,7 @@ impl Shaper {
         self.shape_egress(host, redirect_to_ifb(host, device), rate);
     }
 
-    /// Shapes one direction of a home router's uplink. Only fsb takes `flags`.
+    /// Shapes one direction of a home router's uplink. `flags` are in the shaper's own words.
     pub fn shape_uplink(self, router: &Host, incoming: bool, rate: u64, flags: &str) {
         if self == Self::Fsb {
             let side = if incoming { "--ingress" } else { "" };
@@ -68,7 +68,7 @@ impl Shaper {
             ("wan", "dual-srchost")
         };
         router.run(&format!(
-            "tc qdisc add dev {device} root cake bandwidth {rate} diffserv4 nat {hosts}"
+            "tc qdisc add dev {device} root cake bandwidth {rate} diffserv4 nat {hosts} {flags}"
         ));
     }
 }

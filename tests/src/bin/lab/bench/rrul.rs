@@ -87,8 +87,9 @@ fn measure(args: &Args, shaper: Shaper) -> Run {
     let home = Home::new(false);
     let Router { client, router, server } = &home.network;
     [client, server].into_iter().for_each(|end| Home::delay(end, ROUND_TRIP / 2));
-    shaper.shape_uplink(router, false, UP, &args.fsb_flags);
-    shaper.shape_uplink(router, true, DOWN, &args.fsb_flags);
+    let flags = if shaper == Shaper::Fsb { &args.fsb_flags } else { "" };
+    shaper.shape_uplink(router, false, UP, flags);
+    shaper.shape_uplink(router, true, DOWN, flags);
 
     let address = home.server();
     let servers = [format!("netserver -D -N -4 -L {address}"), format!("irtt server -b {address}")]

@@ -1,14 +1,15 @@
-//! Gives a packet the congestion mark that the qdisc says its flow is owed.
+//! Writes to packets for the qdisc, which cannot: it washes them, and gives flows the congestion
+//! marks that they are owed.
 
-use super::bytes::HookedBytes;
+use crate::label::Label;
 use crate::{header, marks};
 use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
 use aya_ebpf::helpers::generated::{
     bpf_get_hash_recalc, bpf_ktime_get_coarse_ns, bpf_skb_ecn_set_ce,
 };
 use scheduler_common::Nanos;
-use scheduler_common::classify::{CongestionMark, LinkLayer};
-use scheduler_ebpf::detour::Hooked;
+use scheduler_common::classify::{LinkLayer, Rewrite};
+use scheduler_ebpf::detour::{Hooked, HookedBytes};
 
 #[inline(always)]
 pub fn pay_owed_mark(packet: &mut Hooked) {
@@ -34,13 +35,34 @@ fn mark(packet: &mut Hooked) -> bool {
         return set() || packet.0.pull_data(0).is_ok() && set();
     }
     // That helper does not know PPPoE, so on Ethernet we find the header ourselves.
-    let Some(mark) = CongestionMark::of(&HookedBytes(&packet.0), LinkLayer::Ethernet) else {
-        return false;
+    let mark = Rewrite::congestion_mark(&HookedBytes(&packet.0), LinkLayer::Ethernet);
+    mark.is_some_and(|mark| apply(packet, mark))
+}
+
+/// Clears the packet's DSCP, and tells the qdisc what it was.
+#[inline(never)]
+pub fn wash(packet: &mut Hooked) {
+    let header = header();
+    let link_layer = if header.identity.is_ingress() {
+        LinkLayer::Ethernet
+    } else if packet.has_tunnel_header(header) {
+        return;
+    } else {
+        header.identity.link_layer()
     };
-    let (before, after) = (mark.before.to_be(), mark.after.to_be());
+    if let Some((wash, dscp)) = Rewrite::wash(&HookedBytes(&packet.0), link_layer)
+        && apply(packet, wash)
+    {
+        Label::washed(dscp).put_on(packet);
+    }
+}
+
+#[inline(always)]
+fn apply(packet: &mut Hooked, change: Rewrite) -> bool {
+    let (before, after) = (change.before.to_be(), change.after.to_be());
     // In IPv4 the header's own checksum makes up for the change. In IPv6 the card's sum must.
-    let flags = if mark.checksum.is_some() { 0 } else { BPF_F_RECOMPUTE_CSUM.into() };
+    let flags = if change.checksum.is_some() { 0 } else { BPF_F_RECOMPUTE_CSUM.into() };
     let replace = |at: u32| packet.0.l3_csum_replace(at as usize, before.into(), after.into(), 2);
-    mark.checksum.is_none_or(|at| replace(at).is_ok())
-        && packet.0.store(mark.offset as usize, &after, flags).is_ok()
+    change.checksum.is_none_or(|at| replace(at).is_ok())
+        && packet.0.store(change.offset as usize, &after, flags).is_ok()
 }
