@@ -6,6 +6,7 @@ mod config;
 mod daemon;
 mod doctor;
 mod human;
+mod import;
 mod kernel;
 mod planning;
 mod relay;

@@ -25,5 +25,6 @@ mod package;
 mod qdisc;
 mod relay;
 mod shapes;
+mod switching;
 mod top;
 mod upgrades;

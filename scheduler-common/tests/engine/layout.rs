@@ -28,7 +28,7 @@ fn version_2_keeps_its_layout() {
         size_of::<Bank>(),
         size_of::<Shared>(),
     ];
-    assert_eq!(sizes, [32, 312, 1192, 1040, 33_296, 426_288, 5_066_624]);
+    assert_eq!(sizes, [32, 336, 1344, 1048, 33_552, 565_920, 5_582_592]);
     let offsets = [
         offset_of!(Shared, scheduler),
         offset_of!(Scheduler, counters),

@@ -2,7 +2,7 @@
 //!
 //! Every text reads "cause; what to do".
 
-use super::Attachment;
+use super::{Attachment, Redirect};
 use crate::config::Mistake;
 use crate::kernel::hook::Hook;
 use crate::kernel::netlink::{Link, Netlink, Remote, flowtables};
@@ -93,6 +93,9 @@ impl Site<'_> {
             )
         });
         let mut all: Vec<_> = ahead.collect();
+        if self.is_incoming() {
+            all.extend(Redirect::warning(netlink, link)?);
+        }
         if link.xdp && self.is_incoming() {
             all.push(format!(
                 "{name} has an XDP program, and what that redirects is not scheduled; \

@@ -2,6 +2,7 @@
 
 use super::hindrances::{self, Site};
 use super::suitability::{check_link, link_facts, schedule_for};
+use super::takeover::{Removal, Takeover};
 use super::{Attachment, Record, RootQdisc, State, helpers};
 use crate::config::{BackendChoice, Mistake, Policy};
 use crate::kernel::hook::Hook;
@@ -19,7 +20,7 @@ pub struct Request<'a> {
     pub link: &'a Link,
     pub direction: Direction,
     pub policy: &'a Policy,
-    /// Whether a qdisc that someone else configured may be destroyed.
+    /// Whether another shaper may be destroyed: its root qdisc, or its redirect and ifb device.
     pub replace: bool,
     /// See [`Record::managed`].
     pub managed: Option<u64>,
@@ -30,6 +31,21 @@ pub struct Applied {
     pub backend: Backend,
     /// Why it is that back end; `None` if a running attachment was changed in place.
     pub reason: Option<String>,
+    /// What was destroyed of another shaper, each like "the device ifb4wan0".
+    pub removed: Vec<String>,
+}
+
+impl Applied {
+    fn new(schedule: Schedule, backend: Backend, reason: Option<String>) -> Self {
+        Self { schedule, backend, reason, removed: Vec::new() }
+    }
+
+    fn after_removing(mut self, root: Option<String>, incoming: Removal) -> Self {
+        self.removed.extend(root.map(|what| format!("{what} that someone configured")));
+        self.removed.extend(incoming.removed);
+        self.schedule.warnings.extend(incoming.warnings);
+        self
+    }
 }
 
 /// Holds this network namespace's lock until dropped. Where settings cannot work, its errors are
@@ -163,16 +179,19 @@ impl Manager {
                 let (record, mut schedule) = prepare(request, Backend::RELAY)?;
                 it.install_relay(netlink, &[])?;
                 it.publish(record, &mut schedule)?;
-                Applied { schedule, backend: Backend::RELAY, reason: Some("started again".into()) }
+                Applied::new(schedule, Backend::RELAY, Some("started again".into()))
             }
             _ => return self.install(request),
         };
-        if request.replace && root_qdisc(netlink, request)?.foreign().is_some() {
+        let root = root_qdisc(netlink, request)?.foreign().filter(|_| request.replace);
+        if root.is_some() {
             netlink
                 .delete_root_qdisc(link.index, &link.qdisc)
                 .with_context(|| format!("changed, but cannot remove the {} qdisc", link.qdisc))?;
         }
-        Ok(applied)
+        let mut takeover = takeover(netlink, request, false)?;
+        takeover.remove_redirects(netlink).context("changed, but the other shaper stays")?;
+        Ok(applied.after_removing(root, takeover.finish(netlink)))
     }
 
     /// Changes the settings of the attachment there, which is in `state`, all or nothing. It drops
@@ -213,6 +232,8 @@ impl Manager {
             bail!("{} has {what} that someone configured; pass --replace to destroy it", link.name);
         }
 
+        let mut takeover = takeover(netlink, request, true)?;
+
         let identity = Identity {
             magic: MAGIC,
             version: VERSION,
@@ -234,28 +255,36 @@ impl Manager {
         let running_relay = old_relay.filter(|it| it.header().live.get() != 0);
         let mut switch = || {
             readable.iter().try_for_each(|(old, _)| new.inherit_from(old, netlink))?;
+            takeover.make_room(netlink)?;
             if let Some(types) = &mut types {
                 let replace = root != RootQdisc::Default;
-                return new.install_qdisc(netlink, types, request.policy.splits(), replace);
+                new.install_qdisc(netlink, types, request.policy.splits(), replace)?;
+            } else {
+                new.install_relay(netlink, old_relay.as_slice())?;
+                if request.replace && matches!(root, RootQdisc::Foreign(_)) {
+                    netlink.delete_root_qdisc(link.index, &link.qdisc)?;
+                }
             }
-            new.install_relay(netlink, old_relay.as_slice())?;
-            if request.replace && matches!(root, RootQdisc::Foreign(_)) {
-                netlink.delete_root_qdisc(link.index, &link.qdisc)?;
-            }
-            Ok(())
+            takeover.remove_redirects(netlink)
         };
         if let Err(error) = switch() {
             // Two relays on one hook would hand each other packets for ever.
             new.header().live.set(0);
             running_relay.inspect(|old| old.header().live.set(1));
             new.remove(netlink).ok();
+            if let Err(error) = takeover.put_back(netlink) {
+                self.warnings
+                    .push(format!("cannot put the other shaper's redirect back: {error:#}"));
+            }
             return Err(error.context(format!("cannot attach to {}", link.name)));
         }
         // Incoming packets would come back from the new queue into the old one.
         old.filter(|_| direction == Direction::INGRESS).inspect(|old| old.header().live.set(0));
         let old = self.attachments.extract_if(.., |it| it.is_on(link.index, direction)).collect();
         self.put_in_place(new, old);
-        Ok(Applied { schedule, backend, reason: Some(reason) })
+        let root = root.foreign().filter(|_| request.replace);
+        let incoming = takeover.finish(&mut self.netlink);
+        Ok(Applied::new(schedule, backend, Some(reason)).after_removing(root, incoming))
     }
 
     /// Returns the ids of the attachments removed, which are none if nothing was attached. One that
@@ -304,7 +333,7 @@ impl Attachment {
         if !wanted && self.header().detour.splitter.get() != 0 {
             self.remove_splitter(netlink)?;
         }
-        published.map(|()| Applied { schedule, backend, reason: None })
+        published.map(|()| Applied::new(schedule, backend, None))
     }
 }
 
@@ -330,6 +359,13 @@ fn root_qdisc(netlink: &mut Netlink, request: &Request) -> Result<RootQdisc> {
         return Ok(RootQdisc::Default);
     }
     RootQdisc::of(netlink, request.link)
+}
+
+fn takeover(netlink: &mut Netlink, request: &Request, installs: bool) -> Result<Takeover> {
+    match request.replace {
+        true => Takeover::plan(netlink, request.link, request.direction, installs),
+        false => Ok(Takeover::default()),
+    }
 }
 
 fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {

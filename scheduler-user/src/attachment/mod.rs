@@ -14,18 +14,22 @@ mod reading;
 mod record;
 mod relay_process;
 mod root_qdisc;
+mod settings;
 mod state;
 mod status;
 mod suitability;
+mod takeover;
 mod usage;
 
 pub use hindrances::Site;
 pub use manager::{Applied, Manager, Request};
 pub use record::Record;
 pub use root_qdisc::RootQdisc;
+pub use settings::Settings;
 pub use state::State;
 pub use status::{ClassStatus, Status};
 pub use suitability::{check_link, link_facts};
+pub use takeover::Redirect;
 pub use usage::{Census, Usage};
 
 use crate::kernel::hook::Hook;

@@ -1,7 +1,7 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
 use super::reading::ClassOutline;
-use super::{Attachment, State, Usage};
+use super::{Attachment, Settings, State, Usage};
 use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
@@ -30,6 +30,7 @@ pub struct Status {
     /// `None` without a shaper.
     pub rate_bits_per_second: Option<u64>,
     pub m: u32,
+    pub settings: Settings,
     pub unparsed_packets: u64,
     pub oversize_packets: u64,
     /// Packets that went round a broken detour.
@@ -165,6 +166,7 @@ impl Attachment {
             usage: None,
             rate_bits_per_second: record.policy.shaped_rate().map(|rate| rate.0),
             m: record.policy.factor(),
+            settings: Settings::of(&record, &outline, self.direction()),
             unparsed_packets: counters.unparsed,
             oversize_packets: counters.oversize,
             bypassed_packets: totals.bypassed,

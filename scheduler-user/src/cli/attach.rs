@@ -1,13 +1,14 @@
 //! `fsb attach`.
 
 use super::target::{Target, close, find_link};
-use crate::attachment::{Manager, Request};
+use crate::attachment::{Manager, Redirect, Request};
 use crate::config::Policy;
 use anyhow::Result;
+use scheduler_common::layout::Direction;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Destroy a qdisc that someone else configured
+    /// Take over from another shaper: destroy its qdisc, and with --ingress its redirect and ifb device
     #[arg(long)]
     replace: bool,
 
@@ -23,6 +24,11 @@ pub fn run(Args { replace, target }: &Args) -> Result<()> {
     let direction = target.direction();
     let managed = manager.find(link.index, direction).and_then(|it| it.record().ok()?.managed);
     let applied = manager.attach(&Request { link, direction, policy, replace: *replace, managed });
+    if *replace && applied.is_ok() && direction == Direction::EGRESS {
+        // The other half of the shaper that was just replaced.
+        let incoming = Redirect::warning(&mut manager.netlink, link).unwrap_or_default();
+        manager.warnings.extend(incoming);
+    }
     close(manager);
     target.report(&applied.map_err(|error| target.locate(file.as_ref(), error))?)
 }

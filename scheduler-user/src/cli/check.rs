@@ -13,13 +13,15 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The YAML file
+    /// The YAML file, or `-` for standard input
     file: PathBuf,
 }
 
-/// Prints only once the whole file has proved sound.
+/// Prints its tables only once the whole file has proved sound.
 pub fn run(args: &Args) -> Result<()> {
     let file = ConfigFile::read(&args.file)?;
+    // A value that was misread may be the cause of a mistake below.
+    file.warnings().for_each(|warning| eprintln!("warning: {warning}"));
     let mut netlink = Netlink::open()?;
     refuse_second_names(&file, &mut netlink)?;
     let (mut sections, mut warnings) = (Vec::new(), Vec::new());
@@ -42,7 +44,7 @@ pub fn run(args: &Args) -> Result<()> {
     if sections.is_empty() {
         warnings.push("warning: the file lists no interface, so nothing is scheduled".into());
     }
-    sections.push(format!("{} is valid; metrics: {}", args.file.display(), file.metrics));
+    sections.push(format!("{} is valid; metrics: {}", file.title, file.metrics));
     warnings.iter().for_each(|warning| eprintln!("{warning}"));
     Ok(writeln!(std::io::stdout(), "{}", sections.join("\n\n"))?)
 }

@@ -1,12 +1,15 @@
 //! The command line. Each command has a module with its arguments and a `run`.
 
+mod arguments;
 mod attach;
 mod check;
 mod daemon;
 mod detach;
 mod doctor;
+mod import;
 mod manuals;
 mod set;
+mod show;
 mod status;
 mod target;
 mod top;
@@ -26,6 +29,8 @@ enum Command {
     Set(set::Args),
     /// Show each class's threshold, bound, delay and counters
     Status(status::Args),
+    /// Print the attachments' settings as a configuration file
+    Show(show::Args),
     /// Watch each class's rate, backlog, delay and overflows
     Top(top::Args),
     /// Stop scheduling an interface
@@ -36,6 +41,8 @@ enum Command {
     Doctor(doctor::Args),
     /// Validate a configuration file, and print the thresholds and bounds that it gives
     Check(check::Args),
+    /// Print the configuration that matches a CAKE or sqm-scripts shaper
+    Import(import::Args),
     /// Turn a rate and delay targets into thresholds, bounds and overflow probabilities
     Plan(plan::Args),
     /// Work out delays and losses from a queueing model
@@ -52,10 +59,12 @@ enum Command {
 /// Runs `fsb` with this process's arguments. The status is 0 when done, 1 on failure and 2 on
 /// wrong usage.
 pub fn run() -> ExitCode {
-    let result = match Command::parse() {
+    let result = match arguments::parse() {
         Command::Attach(args) => attach::run(&args),
         Command::Set(args) => set::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Show(args) => show::run(&args),
+        Command::Import(args) => import::run(&args),
         Command::Detach(args) => detach::run(&args),
         Command::Check(args) => check::run(&args),
         Command::Plan(args) => plan::run(&args),

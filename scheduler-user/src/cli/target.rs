@@ -20,7 +20,7 @@ pub struct Target {
     #[arg(long)]
     ingress: bool,
 
-    /// Take the interface's settings from this YAML file; flags override them
+    /// Take the interface's settings from this YAML file, or `-` for standard input; flags override them
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
@@ -34,7 +34,10 @@ impl Target {
     }
 
     pub fn read_file(&self) -> Result<Option<ConfigFile>> {
-        self.config.as_deref().map(ConfigFile::read).transpose()
+        let file = self.config.as_deref().map(ConfigFile::read).transpose()?;
+        let doubts = file.iter().flat_map(|it| it.warnings_for(&self.interface, self.direction()));
+        doubts.for_each(|warning| eprintln!("warning: {warning}"));
+        Ok(file)
     }
 
     /// The flags laid over the file's settings, or without a file over `base`.
@@ -60,7 +63,7 @@ impl Target {
     }
 
     pub fn report(&self, applied: &Applied) -> Result<()> {
-        let Applied { schedule, backend, reason } = applied;
+        let Applied { schedule, backend, reason, removed } = applied;
         let pace = match schedule.rate {
             Some(rate) if schedule.settings.shaped => format!("at {}", human::rate(rate)),
             Some(rate) => format!("at the device's {}", human::rate(rate)),
@@ -73,13 +76,10 @@ impl Target {
             None => format!("changed, and scheduling {pace}"),
         };
         schedule.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        Ok(writeln!(
-            std::io::stdout(),
-            "{} {}: {what}\n{}",
-            self.interface,
-            self.direction(),
-            schedule.table()
-        )?)
+        let title = format!("{} {}", self.interface, self.direction());
+        let removals: String =
+            removed.iter().map(|it| format!("{title}: removed {it}\n")).collect();
+        Ok(writeln!(std::io::stdout(), "{removals}{title}: {what}\n{}", schedule.table())?)
     }
 }
 

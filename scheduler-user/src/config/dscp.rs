@@ -1,5 +1,6 @@
 //! Differentiated-services code points, by name or number.
 
+use super::doubts;
 use super::text::{serde_as_text, suggestion, whole_number};
 use std::{fmt, str::FromStr};
 
@@ -14,12 +15,38 @@ const NAMES: [(&str, u8); 27] = [
     ("AF31", 26), ("AF32", 28), ("AF33", 30), ("AF41", 34), ("AF42", 36), ("AF43", 38),
 ];
 
+impl Dscp {
+    /// Older tools take the whole ToS byte, which is four times the code point.
+    fn from_number(text: &str) -> Result<Self, String> {
+        let byte = whole_number("", text, 0..=255).ok().map(|number| number as u8);
+        let in_byte = byte.filter(|byte| byte % 4 == 0).map(|byte| Self(byte / 4));
+        match (whole_number("a DSCP", text, 0..=63), in_byte) {
+            (Ok(number), in_byte) => {
+                let read = Self(number as u8);
+                let is_named = |it: &Self| it.0 != 0 && NAMES.iter().any(|row| row.1 == it.0);
+                if let Some(other) = in_byte.filter(|it| is_named(it) && text.contains(['x', 'X']))
+                {
+                    doubts::raise(format!(
+                        "`{text}` is read as the DSCP {read}, but is also {other}'s ToS byte; \
+                         write {read} or {other}"
+                    ));
+                }
+                Ok(read)
+            }
+            (Err(_), Some(meant)) => Err(format!(
+                "`{text}` is {meant}'s ToS byte, and a DSCP is only its upper six bits; write {meant}"
+            )),
+            (Err(message), None) => Err(message),
+        }
+    }
+}
+
 impl FromStr for Dscp {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         if text.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
-            return whole_number("a DSCP", text, 0..=63).map(|number| Self(number as u8));
+            return Self::from_number(text);
         }
         let known = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         known.map(|&(_, number)| Self(number)).ok_or_else(|| {

@@ -1,18 +1,18 @@
 //! The configuration file.
 
+use super::mistake::Step;
 use super::text::serde_as_text;
-use super::{Mistake, Policy, nearest, yaml};
-use crate::human::printable;
+use super::yaml::{self, Doubt, Node};
+use super::{Mistake, Policy, Remark, encoding, nearest};
 use crate::kernel::netlink::MAX_NAME_BYTES;
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use scheduler_common::layout::Direction;
-use serde::de::{self, MapAccess, Visitor};
+use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use std::collections::BTreeMap;
-use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
-use std::{fmt, fs::File, str::FromStr};
+use std::path::Path;
+use std::{fmt, str::FromStr};
 
 const DEFAULT_METRICS: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9473);
@@ -20,43 +20,41 @@ const DEFAULT_METRICS: SocketAddr =
 /// A file that is well formed. Whether its settings can work depends on the links they meet.
 #[derive(Debug)]
 pub struct ConfigFile {
-    path: PathBuf,
-    text: String,
+    /// What messages call it.
+    pub title: String,
+    root: Node,
+    doubts: Vec<Doubt>,
     pub metrics: Metrics,
     /// By interface name and direction.
     pub policies: BTreeMap<(String, Direction), Policy>,
 }
 
 impl ConfigFile {
+    /// `-` is standard input.
     pub fn read(path: &Path) -> Result<Self> {
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(yaml::MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
-            .with_context(|| format!("cannot read {}", path.display()))?;
-        Self::parse(path, &bytes)
+        Self::parse(path, &encoding::read(path)?)
     }
 
     pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
-        if bytes.len() > yaml::MAX_BYTES {
-            bail!(
-                "{} is larger than 1 MiB; check that it is the configuration file",
-                path.display()
-            );
+        let title = encoding::title(path);
+        if bytes.len() > encoding::MAX_BYTES {
+            bail!("{title} is larger than 1 MiB; check that it is the configuration file");
         }
-        let located = |error: yaml::Error| located(path, error.line, &error.message);
-        let text = yaml::decode(bytes).map_err(located)?;
-        let Some(document) = yaml::parse::<Option<Document>>(&text).map_err(located)? else {
-            bail!("{} is empty; list what to schedule under `interfaces:`", path.display());
+        let text = encoding::decode(bytes).map_err(|error| anyhow!(error.in_file(&title)))?;
+        let located = |error: Remark| match is_another_shapers(&text) {
+            true => anyhow!("{title} has another shaper's settings; `fsb import` converts them"),
+            false => anyhow!(error.in_file(&title)),
         };
+        let Some(root) = Node::parse(&text).map_err(located)? else {
+            bail!("{title} is empty; list what to schedule under `interfaces:`");
+        };
+        let (document, doubts) = yaml::read::<Document>(&root).map_err(located)?;
         let mut policies = BTreeMap::new();
         for (name, interface) in document.interfaces.unwrap_or_default().0 {
             if interface.egress.is_none() && interface.ingress.is_none() {
-                let line = yaml::line_of(&text, &["interfaces".into(), name.as_str().into()]);
-                return Err(self::located(
-                    path,
-                    line,
-                    &format!("{name} has no settings; give it `egress:` or `ingress:`"),
-                ));
+                let line = root.line_of(&["interfaces".into(), name.as_str().into()]);
+                let message = format!("{name} has no settings; give it `egress:` or `ingress:`");
+                return Err(located(Remark::at(line, message)));
             }
             for (direction, policy) in
                 [(Direction::EGRESS, interface.egress), (Direction::INGRESS, interface.ingress)]
@@ -65,21 +63,31 @@ impl ConfigFile {
             }
         }
         let metrics = document.metrics.unwrap_or(Metrics(Some(DEFAULT_METRICS)));
-        Ok(Self { path: path.into(), text, metrics, policies })
+        Ok(Self { title, root, doubts, metrics, policies })
+    }
+
+    /// One for each value that is accepted, but probably does not mean what its writer thought.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.doubts.iter().map(|doubt| doubt.remark.in_file(&self.title))
+    }
+
+    /// Those of [`Self::warnings`] that concern one policy.
+    pub fn warnings_for(&self, device: &str, direction: Direction) -> Vec<String> {
+        let place = ["interfaces", device, direction.name()].map(Step::from);
+        let doubts = self.doubts.iter().filter(|doubt| doubt.path.starts_with(&place));
+        doubts.map(|doubt| doubt.remark.in_file(&self.title)).collect()
     }
 
     pub fn policy(&self, device: &str, direction: Direction) -> Result<&Policy> {
         self.policies.get(&(device.into(), direction)).ok_or_else(|| {
-            let file = self.path.display();
-            match nearest(device, self.policies.keys().map(|(name, _)| name.as_str())) {
-                Some(name) if name == device => {
-                    let flag = if direction == Direction::EGRESS {
-                        "pass --ingress"
-                    } else {
-                        "leave out --ingress"
-                    };
-                    anyhow!("{file} has no `{direction}:` for {device}; add it, or {flag}")
-                }
+            let (file, names) = (&self.title, self.policies.keys().map(|(name, _)| name.as_str()));
+            if names.clone().any(|name| name == device) {
+                let fix = if direction == Direction::EGRESS { "pass" } else { "leave out" };
+                return anyhow!(
+                    "{file} has no `{direction}:` for {device}; add it, or {fix} --ingress"
+                );
+            }
+            match nearest(device, names) {
                 Some(name) => anyhow!("{file} does not list {device}; did you mean `{name}`?"),
                 None => anyhow!("{file} does not list {device}; add it under `interfaces:`"),
             }
@@ -89,17 +97,14 @@ impl ConfigFile {
     /// A mistake in one of this file's policies, with its line.
     pub fn locate(&self, device: &str, direction: Direction, mistake: &Mistake) -> anyhow::Error {
         let mistake = mistake.clone().under(direction.name()).under(device).under("interfaces");
-        located(
-            &self.path,
-            yaml::line_of(&self.text, &mistake.path),
-            &format!("{device} {direction}: {mistake}"),
-        )
+        let message = format!("{device} {direction}: {mistake}");
+        anyhow!(Remark::at(self.root.line_of(&mistake.path), message).in_file(&self.title))
     }
 }
 
-fn located(path: &Path, line: Option<usize>, message: &str) -> anyhow::Error {
-    let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
-    anyhow!("{}{line}: {}", path.display(), printable(message))
+fn is_another_shapers(text: &str) -> bool {
+    let signs = ["config queue", "UPLINK=", "[CAKE]", "qdisc cake", " cake bandwidth "];
+    !text.contains("interfaces:") && signs.iter().any(|sign| text.contains(sign))
 }
 
 #[derive(Deserialize)]
@@ -123,7 +128,7 @@ fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Policy>,
     Ok(Some(Option::deserialize(deserializer)?.unwrap_or_default()))
 }
 
-/// Unlike a plain map, refuses a name that is given twice.
+/// Unlike a plain map, checks each name and says what it expects.
 #[derive(Default)]
 struct Interfaces(BTreeMap<String, Interface>);
 
@@ -142,11 +147,6 @@ impl<'de> Visitor<'de> for Interfaces {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Self, A::Error> {
         while let Some(InterfaceName(name)) = entries.next_key()? {
-            if self.0.contains_key(&name) {
-                return Err(de::Error::custom(format!(
-                    "{name} is listed twice; join its settings in one entry"
-                )));
-            }
             self.0.insert(name, entries.next_value::<Option<_>>()?.unwrap_or_default());
         }
         Ok(self)

@@ -1,7 +1,8 @@
 //! CAKE's keywords for link overhead.
 
-use super::text::{serde_as_text, unknown};
+use super::text::{List, unknown};
 use scheduler_common::overhead::{Framing, Overhead};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::ops::RangeInclusive;
 use std::{fmt, str::FromStr};
 
@@ -23,7 +24,12 @@ const LINKS: [(&str, i16, Option<u16>, Option<Framing>); 13] = [
     ("ethernet", 38, Some(84), None),
     ("ether-vlan", 4, None, None),
 ];
-const OTHER_WORDS: [&str; 7] = ["raw", "conservative", "overhead", "mpu", "atm", "ptm", "noatm"];
+const OTHER_WORDS: [&str; 8] =
+    ["raw", "conservative", "overhead", "add", "mpu", "atm", "ptm", "noatm"];
+
+pub fn is_keyword(word: &str) -> bool {
+    OTHER_WORDS.contains(&word) || LINKS.iter().any(|link| link.0 == word)
+}
 
 /// Keywords such as `pppoe-ptm ether-vlan`, and what they add up to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,6 +70,7 @@ impl FromStr for LinkOverhead {
                         ..overhead
                     };
                 }
+                "add" => overhead.extra = sum(overhead.extra, number(EXTRA)?)?,
                 "mpu" => overhead.minimum = number(0..=256)? as u16,
                 "atm" => overhead.framing = Framing::Atm,
                 "ptm" => overhead.framing = Framing::Ptm,
@@ -87,18 +94,38 @@ fn add_link(overhead: &mut Overhead, word: &str) -> Result<(), String> {
         return Err(unknown("link keyword", word, &valid));
     };
     *overhead = Overhead {
-        extra: overhead.extra + extra,
+        extra: sum(overhead.extra, extra)?,
         minimum: minimum.unwrap_or(overhead.minimum),
         from_network_layer: true,
         framing: framing.unwrap_or(overhead.framing),
     };
-    if !EXTRA.contains(&overhead.extra) {
-        return Err(format!(
-            "the link keywords add up to more than {} bytes; remove some",
-            EXTRA.end()
-        ));
-    }
     Ok(())
+}
+
+fn sum(so_far: i16, more: i16) -> Result<i16, String> {
+    Some(so_far + more).filter(|sum| EXTRA.contains(sum)).ok_or_else(|| {
+        let (least, most) = EXTRA.into_inner();
+        format!("the link keywords must add up to between {least} and {most} bytes; remove some")
+    })
+}
+
+impl From<Overhead> for LinkOverhead {
+    fn from(overhead: Overhead) -> Self {
+        let mut words = match overhead.extra {
+            extra if overhead.from_network_layer => format!("overhead {extra}"),
+            0 => "raw".into(),
+            extra => format!("raw add {extra}"),
+        };
+        if overhead.minimum != 0 {
+            words += &format!(" mpu {}", overhead.minimum);
+        }
+        words += match overhead.framing {
+            Framing::None => "",
+            Framing::Atm => " atm",
+            Framing::Ptm => " ptm",
+        };
+        Self { words, overhead }
+    }
 }
 
 impl fmt::Display for LinkOverhead {
@@ -107,4 +134,29 @@ impl fmt::Display for LinkOverhead {
     }
 }
 
-serde_as_text!(LinkOverhead);
+impl Serialize for LinkOverhead {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// The keywords may also come as a list.
+impl<'de> Deserialize<'de> for LinkOverhead {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let List(words) = List::<Word>::deserialize(deserializer)?;
+        let words: Vec<_> = words.into_iter().map(|word| word.0).collect();
+        words.join(" ").parse().map_err(de::Error::custom)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(transparent)]
+struct Word(String);
+
+impl FromStr for Word {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(Self(text.into()))
+    }
+}

@@ -1,6 +1,34 @@
-//! Settings that are well formed but cannot work.
+//! What is wrong with settings, and where.
 
+use crate::human::printable;
 use std::fmt;
+
+/// An error or a warning about a line of a file.
+#[derive(Debug)]
+pub struct Remark {
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+impl Remark {
+    pub fn at(line: usize, message: impl Into<String>) -> Self {
+        Self { line: Some(line), message: message.into() }
+    }
+
+    /// The whole message, for the file called `title`.
+    pub fn in_file(&self, title: &str) -> String {
+        let line = self.line.map(|line| format!(", line {line}")).unwrap_or_default();
+        format!("{title}{line}: {}", printable(&self.message))
+    }
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Remark {}
 
 /// One step from the top of the settings toward a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,7 +49,7 @@ impl From<usize> for Step {
     }
 }
 
-/// The cause and its fix, with the path that finds its line if the settings came from a file.
+/// Why well-formed settings cannot work, and the fix. Its path finds its line, if they came from a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mistake {
     pub message: String,

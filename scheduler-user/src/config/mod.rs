@@ -1,11 +1,15 @@
 //! Settings as people write them, on the command line or in the YAML file.
 
 mod autorate;
+pub mod doubts;
 mod dscp;
+pub mod encoding;
 mod file;
 mod link;
+pub mod meanings;
 mod mistake;
 mod policy;
+pub mod printing;
 mod rule;
 mod text;
 mod units;
@@ -15,10 +19,10 @@ mod yaml;
 pub use autorate::Autorate;
 pub use dscp::Dscp;
 pub use file::{ConfigFile, Metrics};
-pub use link::LinkOverhead;
-pub use mistake::Mistake;
+pub use link::{LinkOverhead, is_keyword as is_link_keyword};
+pub use mistake::{Mistake, Remark};
 pub use policy::{ClassSpec, PolicerSpec, Policy};
-pub use rule::{Masked, Protocol, Rule, Span};
+pub use rule::{MarkMask, Masked, Protocol, Rule, Span};
 pub use text::{List, nearest, suggestion};
 pub use units::{
     Delay, Factor, LinkRate, PolicerRate, Probability, RoundTrip, Size, Threshold, parse_rate,

@@ -26,6 +26,10 @@ pub struct Policy {
     #[arg(long, value_name = "NAME", ignore_case = true)]
     pub preset: Option<Preset>,
 
+    /// Let these bits of the firewall mark pick the class, 1 being the lowest [default: off]
+    #[arg(long, value_name = "MASK")]
+    pub fwmark: Option<MarkMask>,
+
     /// The thresholds in packets, highest class first, in place of those derived from delays
     #[arg(long, value_name = "K0,K1,...", allow_hyphen_values = true)]
     pub thresholds: Option<List<Threshold>>,
@@ -124,6 +128,7 @@ impl Policy {
             rate: change.rate.or(base.rate),
             link: change.link.or(base.link),
             preset: change.preset.or(base.preset),
+            fwmark: change.fwmark.or(base.fwmark),
             thresholds: change.thresholds.or(base.thresholds),
             m: change.m.or(base.m),
             discipline: change.discipline.or(base.discipline),

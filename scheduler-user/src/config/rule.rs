@@ -71,7 +71,8 @@ impl FromStr for Protocol {
         }
         let known = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         known.map(|&(_, number)| Self(number)).ok_or_else(|| {
-            unknown("protocol", text, &PROTOCOLS.map(|(name, _)| name)) + ", or a number"
+            let names = PROTOCOLS.map(|(name, _)| name);
+            unknown("protocol", text, &[&names[..], &["any number"]].concat())
         })
     }
 }
@@ -174,4 +175,27 @@ impl fmt::Display for Masked {
     }
 }
 
-serde_as_text!(Protocol, Prefix, Span, Masked);
+/// The bits of a firewall mark that pick a class. With none, marks pick nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MarkMask(pub u32);
+
+impl FromStr for MarkMask {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.parse() == Ok(super::Switch::Off) {
+            return Ok(Self(0));
+        }
+        whole_number("", text, 0..=u32::MAX)
+            .map(Self)
+            .map_err(|_| format!("`{text}` is not a 32-bit mask; write it like 0xff, or `off`"))
+    }
+}
+
+impl fmt::Display for MarkMask {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.0 == 0 { f.write_str("off") } else { write!(f, "{:#x}", self.0) }
+    }
+}
+
+serde_as_text!(Protocol, Prefix, Span, Masked, MarkMask);

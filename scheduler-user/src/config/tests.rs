@@ -6,6 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed};
+use scheduler_common::layout::Direction;
 use scheduler_common::overhead::Framing;
 use scheduler_common::{Nanos, Rate};
 use std::fmt::{Debug, Display};
@@ -132,6 +133,112 @@ fn a_mistake_gets_its_line_its_cause_and_the_nearest_name() {
     );
 }
 
+/// The file of one direction, whose `settings` start on line 4.
+fn with(settings: &str) -> String {
+    format!("interfaces:\n  wan0:\n    egress:\n      {}\n", settings.replace('\n', "\n      "))
+}
+
+#[test]
+fn what_is_plain_in_meaning_is_accepted() {
+    let one = "{ name: a, threshold: 4, match: [{ protocol: udp }] }";
+    let pairs = [
+        (
+            "rules: [{ class: voice, dst-port: 80,443, src-port: 80, 443 }]",
+            "rules: [{ class: voice, dst-port: [80, 443], src-port: [80, 443] }]",
+        ),
+        (
+            "rules: { class: voice, src: 192.0.2.1,2001:db8::1 }",
+            "rules: [{ class: voice, src: [192.0.2.1, '2001:db8::1'] }]",
+        ),
+        (
+            "classes: { name: a, threshold: 4, match: { protocol: udp } }",
+            &format!("classes: [{one}]"),
+        ),
+        ("link: [pppoe-ptm, ether-vlan, mpu, 64]", "link: pppoe-ptm ether-vlan mpu 64"),
+        (
+            "m: 3\n<<: [{ m: 2, rate: 1mbit }, { rate: 2mbit, <<: { wash: on } }]",
+            "m: 3\nrate: 1mbit\nwash: on",
+        ),
+    ];
+    for (loose, strict) in pairs {
+        assert_eq!(read(with(loose).as_bytes()).unwrap(), read(with(strict).as_bytes()).unwrap());
+    }
+    let anchored = format!("x-line: &line {{ m: 2 }}\n{}", with("<<: *line"));
+    for text in [anchored, format!("---\n{}---\n# The end.\n", with("m: 2"))] {
+        assert_eq!(read(text.as_bytes()).unwrap(), read(with("m: 2").as_bytes()).unwrap());
+    }
+}
+
+#[test]
+fn a_hint_goes_by_meaning_and_an_error_names_the_cause() {
+    let cases = [
+        ("flows: on", "write `flows: fair`"),
+        ("bandwidth: 20mbit", "unknown key `bandwidth`; write `rate: 20mbit`"),
+        ("overhead: 18", "write `link: overhead 18`"),
+        ("link: vdsl", "`link: pppoe-ptm`"),
+        ("link: docsis nat", "write `nat: on`"),
+        ("discipline: prio", "`discipline: hol`"),
+        ("ingress: on", "`charge-drops: on`"),
+        ("squash_dscp: 1", "`wash: on`"),
+        ("hosts: dual-srchost", "`isolation: dual-srchost`"),
+        ("ack_filter: on", "did you mean `ack-filter`?"),
+        ("discipline: red", "`red`; The choices are"),
+        ("weight: 2", "`weight`; The choices are"),
+        ("rules: [{ class: voice, dport: 53 }]", "write `dst-port: 53`"),
+        ("classes: [{ name: a, dst-port: 53 }]", "belongs under the class's `match:`"),
+        ("classes: { a: { delay: 5ms } }", "must be a list"),
+        ("rules: [{ class: voice, dscp: 0xb8 }]", "`0xb8` is EF's ToS byte"),
+        ("rules: [{ class: voice, dscp: 136 }]", "`136` is AF41's ToS byte"),
+        ("rate: 20", "write 20mbit or 20kbit"),
+        ("rtt: 100m", "write 100ms"),
+        ("rate: 1mbit\nm: 2\nrate: 2mbit", "line 6: rate is listed twice, here and on line 4"),
+        ("{ rate: 1,5mbit }", "a comma ends the value `1`"),
+        ("{ link: docsis, wash }", "wash: this has no value"),
+        ("{ m: 1, rate:20mbit }", "write `rate: 20mbit`"),
+        ("rate = 20mbit", "write each as `key: value`"),
+        ("- rate: 20mbit", "found a list"),
+        ("rate: 20mbit\n  m: 2", "line 5: no key can start here"),
+        (
+            "rules: [{ class: voice, port: 53 ]",
+            "a closing `}` is missing, in what starts on line 4",
+        ),
+    ];
+    for (settings, expected) in cases {
+        let message = read(with(settings).as_bytes()).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+    for (text, expected) in [
+        (with("m: 1") + "---\nmetrics: off", "line 6: a second document"),
+        ("interfaces: { wan0: { rate: 1mbit } }".into(), "belongs under `egress:` or `ingress:`"),
+        ("config queue 'wan'\n option upload '1000'".into(), "`fsb import`"),
+    ] {
+        let message = read(text.as_bytes()).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+}
+
+#[test]
+fn a_doubtful_unit_keeps_its_meaning_and_gets_a_warning() {
+    let class = |key: &str| format!("m: 1\nclasses: [{{ name: a, {key} }}]");
+    let cases = [
+        ("m: 1\nrate: 20000".into(), "20000", "20kbit", "20000kbit"),
+        ("m: 1\nrate: 16.000 kbit/s".into(), "16.000 kbit/s", "16kbit", "16000 kbit/s"),
+        (class("police: { rate: 2000 }"), "2000", "2kbit", "2000kbit"),
+        (class("share: 2000"), "2000", "2kbit", "2000kbit"),
+        (class("delay: 20m"), "20m", "20min", "20ms"),
+        (class("expire: 20 M"), "20 M", "20min", "20ms"),
+        (class("dscp: 0x20"), "0x20", "CS4", "CS1"),
+    ];
+    let parse = |text: &str| ConfigFile::parse("f".as_ref(), with(text).as_bytes()).unwrap();
+    for (settings, doubtful, plain, offer) in cases {
+        let (file, clean) = (parse(&settings), parse(&settings.replace(doubtful, plain)));
+        assert_eq!((&file.policies, clean.warnings().count()), (&clean.policies, 0));
+        let [warning] = file.warnings_for("wan0", Direction::EGRESS).try_into().unwrap();
+        assert!(warning.starts_with("f, line 5: ") && warning.contains(offer), "{warning}");
+        assert!(file.warnings_for("wan0", Direction::INGRESS).is_empty());
+    }
+}
+
 #[test]
 fn huge_files_and_endless_aliases_are_refused() {
     let laughs: String =
@@ -195,6 +302,7 @@ fn link_keywords_add_up_or_overwrite_as_in_cake() {
         ("pppoa-vcmux ethernet", (48, 84, true, Framing::Atm)),
         ("ethernet conservative", (48, 84, true, Framing::Atm)),
         ("pppoe-llcsnap overhead -14 mpu 60 noatm", (-14, 60, true, Framing::None)),
+        ("raw add 18 atm", (18, 0, false, Framing::Atm)),
         ("bridged-ptm raw", (0, 0, false, Framing::Ptm)),
     ];
     for (text, expected) in cases {
@@ -240,6 +348,17 @@ proptest! {
         let parsers = [survives::<LinkRate>, survives::<PolicerRate>, survives::<Delay>, survives::<Size>, survives::<Probability>,
             survives::<Dscp>, survives::<LinkOverhead>, survives::<Span>, survives::<Masked>, survives::<rule::Prefix>, survives::<file::Metrics>];
         parsers.iter().for_each(|parser| parser(&text));
+    }
+
+    #[test]
+    fn printed_settings_read_back_the_same_whatever_the_names(name in prop_oneof![scrap(), "(?s).{0,8}", "null|~|NULL|1e3"]) {
+        let mut policies = ConfigFile::parse("f".as_ref(), CLEAN.as_bytes()).unwrap().policies;
+        let policy = policies.values_mut().next().unwrap();
+        policy.rules.as_mut().unwrap()[0].class = Some(name.clone());
+        policy.classes.as_mut().unwrap()[1].name = name;
+        policies.insert(("#a,b".into(), Direction::EGRESS), Policy::default());
+        let text = printing::to_yaml(&policies);
+        prop_assert_eq!(ConfigFile::parse("f".as_ref(), text.as_bytes()).unwrap().policies, policies);
     }
 
     #[test]

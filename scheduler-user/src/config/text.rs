@@ -1,5 +1,6 @@
 //! Values written as one piece of text. Flags, the file and stored settings share each one's parser.
 
+use super::meanings::{self, folded};
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, SeqAccess, Visitor};
 use serde::{Serialize, Serializer};
 use std::fmt::{self, Display};
@@ -40,14 +41,23 @@ impl<T: FromStr<Err = String>> Visitor<'_> for TextVisitor<T> {
     }
 }
 
-/// The name in `valid` that `wrong` is most likely a slip for.
+/// The name in `valid` that `wrong` is a slip for, or the start of. A name that merely looks
+/// alike is no answer, since a wrong hint is worse than none.
 pub fn nearest<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let wrong: String = wrong.chars().take(64).flat_map(char::to_lowercase).collect();
-    let likeness = |name: &str| strsim::jaro_winkler(&wrong, &name.to_lowercase());
-    valid
-        .into_iter()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .filter(|name| likeness(name) > 0.6)
+    let wrong: String = folded(wrong).chars().take(64).collect();
+    let names: Vec<_> = valid.into_iter().map(|name| (name, folded(name))).collect();
+    let slip = |(name, plain): &(&'a str, String)| {
+        let (edits, length) = (strsim::osa_distance(&wrong, plain), wrong.len().max(plain.len()));
+        // One letter makes another word of a short one, as of `sfq` and `wfq`.
+        let fits = edits <= (length / 4).clamp(1, 2)
+            && (length > 4 || wrong.chars().next() == plain.chars().next());
+        fits.then(|| (edits, -strsim::jaro_winkler(&wrong, plain), *name))
+    };
+    let best = names.iter().filter_map(slip).min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    best.map(|(.., name)| name).or_else(|| {
+        let mut longer = names.iter().filter(|(_, plain)| plain.starts_with(&wrong));
+        longer.next().filter(|_| wrong.len() >= 3 && longer.next().is_none()).map(|it| it.0)
+    })
 }
 
 /// "did you mean …? " to go inside a message, or nothing if no name is near.
@@ -57,8 +67,21 @@ pub fn suggestion<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> 
 
 /// The message for a word that is not among `valid`.
 pub(super) fn unknown(kind: &str, wrong: &str, valid: &[&str]) -> String {
-    let guess = suggestion(wrong, valid.iter().copied());
-    format!("unknown {kind} `{wrong}`; {}The choices are {}", guess, valid.join(", "))
+    explain(kind, wrong, valid, meanings::of_value(kind, wrong))
+}
+
+/// The message for a key that the struct named `owner` does not have.
+pub(super) fn unknown_key(owner: &str, wrong: &str, value: Option<&str>, valid: &[&str]) -> String {
+    explain("key", wrong, valid, meanings::of_key(owner, wrong, value))
+}
+
+/// What a word is known to mean counts for more than what it looks like.
+fn explain(kind: &str, wrong: &str, valid: &[&str], meaning: Option<String>) -> String {
+    let respelled = valid.iter().any(|name| folded(name) == folded(wrong));
+    let advice = meaning.filter(|_| !respelled).unwrap_or_else(|| {
+        format!("{}The choices are {}", suggestion(wrong, valid.iter().copied()), valid.join(", "))
+    });
+    format!("unknown {kind} `{wrong}`; {advice}")
 }
 
 /// A whole number within `range`, in decimal or with `0x` in hexadecimal.

@@ -1,5 +1,6 @@
 //! Rates, times, sizes and bounded numbers.
 
+use super::doubts;
 use super::text::{serde_as_text, unknown, whole_number};
 use scheduler_common::{Bytes, MAX_THRESHOLD, Nanos, Rate};
 use std::time::Duration;
@@ -41,13 +42,42 @@ pub fn parse_rate(text: &str) -> Result<Rate, String> {
                 number * 8.0
             ));
         }
+        "" | "b" => {
+            let prefix = unit[..unit.len() - base.len()].to_ascii_lowercase();
+            return Err(format!(
+                "`{text}` could be bits or bytes; write {number}{prefix}bit for bits a second"
+            ));
+        }
         _ => return Err(malformed()),
     };
     let rate = Rate((number * scale * bits).round() as u64);
+    if unit.is_empty() && number > 0.0 && rate < Rate::MIN {
+        return Err(format!("the rate `{text}` has no unit; write {number}mbit or {number}kbit"));
+    }
     if !(Rate::MIN..=Rate::MAX).contains(&rate) {
         return Err(format!("the rate `{text}` is out of range; give one from 1kbit to 400gbit"));
     }
+    doubt_rate(text.trim(), unit, rate);
     Ok(rate)
+}
+
+/// Both of these are a thousand times lower than their writer probably meant.
+fn doubt_rate(text: &str, unit: &str, rate: Rate) {
+    let (digits, exact) = (text[..text.len() - unit.len()].trim_end(), LinkRate(Some(rate)));
+    let in_thousands = digits.split_once('.').is_some_and(|(_, decimals)| decimals.len() == 3);
+    if unit.is_empty() && rate.0 > Rate::MAX.0 / 1000 {
+        doubts::raise(format!("the rate `{text}` has no unit, and is read in bits; write {exact}"));
+    } else if unit.is_empty() {
+        doubts::raise(format!(
+            "the rate `{text}` has no unit, and is read as {exact}; \
+             write {digits}kbit if it is in kilobits, as in sqm-scripts"
+        ));
+    } else if in_thousands && unit.starts_with(['k', 'K']) {
+        doubts::raise(format!(
+            "the rate `{text}` is read as {exact}; write {} if its point marks thousands",
+            text.replace('.', "")
+        ));
+    }
 }
 
 /// Writes a rate exactly.
@@ -105,6 +135,9 @@ impl FromStr for PolicerRate {
             Some((_, "%")) => {
                 Err(format!("`{text}` is out of range; give more than 0% and at most 100%"))
             }
+            Some((percent, "")) if percent > 0.0 && percent <= 100.0 => {
+                Err(format!("`{text}` has no unit; write {percent}% or {percent}mbit"))
+            }
             _ => parse_rate(text).map(Self::Fixed),
         }
     }
@@ -135,11 +168,18 @@ impl FromStr for Delay {
             .replace(['\u{b5}', '\u{3bc}'], "u")
             .replace(char::is_whitespace, "");
         let time = humantime::parse_duration(&plain).map_err(|_| malformed())?;
+        let minutes = match number_and_unit(&plain) {
+            Some((count, "m")) if count > 0.0 => {
+                Some(format!("`{text}` is read as minutes; write {count}ms for milliseconds"))
+            }
+            _ => None,
+        };
         if time.is_zero() || time > Duration::from_secs(3600) {
-            return Err(format!(
-                "the time `{text}` is out of range; give more than zero and at most 1h"
-            ));
+            return Err(minutes.unwrap_or_else(|| {
+                format!("the time `{text}` is out of range; give more than zero and at most 1h")
+            }));
         }
+        minutes.into_iter().for_each(doubts::raise);
         Ok(Self(Nanos(time.as_nanos() as u64)))
     }
 }
@@ -169,6 +209,12 @@ impl RoundTrip {
         ("satellite", Nanos::from_millis(1000)),
         ("interplanetary", Nanos::from_millis(1_000_000)),
     ];
+
+    /// The one that a keyword of CAKE's stands for.
+    pub fn named(word: &str) -> Option<Self> {
+        let word = word.to_ascii_lowercase().replace("datacenter", "datacentre");
+        Self::KEYWORDS.into_iter().find(|&(keyword, _)| keyword == word).map(|it| Self(it.1))
+    }
 }
 
 impl FromStr for RoundTrip {
@@ -178,10 +224,7 @@ impl FromStr for RoundTrip {
         if !text.starts_with(char::is_alphabetic) {
             return text.parse().map(|Delay(time)| Self(time));
         }
-        let word = text.to_ascii_lowercase().replace("datacenter", "datacentre");
-        let found = Self::KEYWORDS.into_iter().find(|&(keyword, _)| keyword == word);
-        found
-            .map(|(_, time)| Self(time))
+        Self::named(text)
             .ok_or_else(|| unknown("round trip", text, &Self::KEYWORDS.map(|(keyword, _)| keyword)))
     }
 }

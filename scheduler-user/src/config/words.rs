@@ -2,9 +2,32 @@
 
 use super::text::{serde_as_text, unknown};
 use clap::ValueEnum;
-use clap::builder::PossibleValue;
+use clap::builder::{PossibleValue, TypedValueParser, ValueParserFactory};
 use scheduler_common::settings::{AckFilter, BufferRule, Discipline, Excess, FlowMode, HostSide};
-use std::{fmt, str::FromStr};
+use std::{ffi::OsStr, fmt, marker::PhantomData, str::FromStr};
+
+/// Has a flag list its words in the help as clap would, but refuse others as the file does.
+#[derive(Clone)]
+pub struct WordParser<T>(PhantomData<T>);
+
+impl<T: ValueEnum + FromStr<Err = String> + Send + Sync + 'static> TypedValueParser
+    for WordParser<T>
+{
+    type Value = T;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        flag: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<T, clap::Error> {
+        TypedValueParser::parse_ref(&<T as FromStr>::from_str, command, flag, value)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        Some(Box::new(T::value_variants().iter().filter_map(T::to_possible_value)))
+    }
+}
 
 macro_rules! words {
     ($(#[$doc:meta])* $name:ident, $kind:literal, { $($variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
@@ -36,6 +59,14 @@ macro_rules! words {
             }
         }
 
+        impl ValueParserFactory for $name {
+            type Parser = WordParser<Self>;
+
+            fn value_parser() -> Self::Parser {
+                WordParser(PhantomData)
+            }
+        }
+
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
                 f.pad(self.word())
@@ -57,6 +88,7 @@ words!(Preset, "preset", {
     Diffserv3 = "diffserv3",
     Diffserv4 = "diffserv4",
     Diffserv8 = "diffserv8",
+    Precedence = "precedence",
     Ler = "ler",
 });
 

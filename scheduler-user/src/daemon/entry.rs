@@ -3,7 +3,9 @@
 use super::backoff::Backoff;
 use super::metrics::Expected;
 use super::qdisc_log::QdiscLog;
-use crate::attachment::{Applied, Attachment, Manager, Record, Request, RootQdisc, link_facts};
+use crate::attachment::{
+    Applied, Attachment, Manager, Record, Redirect, Request, RootQdisc, link_facts,
+};
 use crate::config::Policy;
 use crate::human;
 use crate::kernel::netlink::Link;
@@ -178,7 +180,6 @@ impl Entry {
             return Ok(());
         }
 
-        let foreign = self.foreign_qdisc(manager, link)?;
         let applied = manager.attach(&Request {
             link,
             direction: self.direction,
@@ -196,11 +197,6 @@ impl Entry {
             }
         };
         self.report(cause, &applied);
-        if let Some(what) = foreign
-            && self.foreign_qdisc(manager, link)?.is_none()
-        {
-            log::warn!("{}: destroyed {what} that someone configured", self.title());
-        }
         self.hold(manager.find(link.index, self.direction))?;
         (self.condition, self.complaint, self.overrule) = (Condition::InOrder, None, false);
         Ok(())
@@ -249,6 +245,11 @@ impl Entry {
         if let Some(problem) = it.state(&mut manager.netlink)?.problem() {
             return Ok(Some(Need::Repair(problem)));
         }
+        if self.direction == Direction::INGRESS
+            && !Redirect::all_of(&mut manager.netlink, link.index)?.is_empty()
+        {
+            return Ok(Some(Need::Repair("another shaper redirects its traffic too")));
+        }
         if record.managed != Some(self.fingerprint) || record.policy != self.policy {
             return Ok(Some(Need::Routine("applied the file's settings")));
         }
@@ -281,11 +282,12 @@ impl Entry {
         Ok(())
     }
 
-    fn report(&self, cause: &str, Applied { schedule, backend, reason }: &Applied) {
+    fn report(&self, cause: &str, Applied { schedule, backend, reason, removed }: &Applied) {
         let pace = schedule.rate.map_or("the device's own speed".into(), human::rate);
         let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
         let (title, backend) = (self.title(), backend.name());
         log::info!("{title}: {cause}; scheduling at {pace} with the {backend} back end{why}");
+        removed.iter().for_each(|what| log::warn!("{title}: destroyed {what}"));
         schedule.warnings.iter().for_each(|warning| log::warn!("{title}: {warning}"));
     }
 }

@@ -17,6 +17,7 @@ pub enum Occasion {
 
 pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
     let file = ConfigFile::read(path)?;
+    file.warnings().for_each(|warning| log::warn!("{warning}"));
     let mut netlink = Netlink::open()?;
     if occasion == Occasion::Reload {
         refuse_second_names(&file, &mut netlink)?;

@@ -66,7 +66,7 @@ impl Hook {
     }
 
     /// tcx is cheaper and needs no qdisc, and runs before all filters.
-    fn uses_tcx(self) -> Result<bool> {
+    pub fn uses_tcx(self) -> Result<bool> {
         Ok(self.tcx().programs()?.is_some())
     }
 

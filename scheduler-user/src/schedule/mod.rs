@@ -3,7 +3,10 @@
 mod backpressure;
 mod classes;
 mod isolation;
+pub mod defaults;
+pub mod fwmark;
 mod presets;
+mod reach;
 mod rules;
 mod sizing;
 pub mod thresholds;
@@ -127,13 +130,14 @@ impl Schedule {
             unseen_fields(policy, &classes, direction),
             idle_setting(policy),
         ];
+        let unreached = reach::warnings(policy, &classes, settings.default_class, direction);
         let names = classes.into_iter().map(|class| class.name).collect();
         Ok(Self {
             settings,
             rules,
             names,
             rate: sizing.rate,
-            warnings: warnings.into_iter().flatten().collect(),
+            warnings: warnings.into_iter().flatten().chain(unreached).collect(),
         })
     }
 

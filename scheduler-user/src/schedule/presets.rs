@@ -39,6 +39,24 @@ const DIFFSERV8: &[Row] = &[
     ("background", 1500, 100, &[1]),
 ];
 
+/// The names of the IP precedences from 7 down to 0, and the shares that CAKE gives them.
+const PRECEDENCE: &[Row] = &[
+    ("network", 1, 39, &precedence(7)),
+    ("internet", 5, 45, &precedence(6)),
+    ("critical", 15, 51, &precedence(5)),
+    ("flash-override", 40, 59, &precedence(4)),
+    ("flash", 100, 67, &precedence(3)),
+    ("immediate", 250, 77, &precedence(2)),
+    ("priority", 600, 88, &precedence(1)),
+    (DEFAULT, 1500, 100, &[]),
+];
+
+/// The code points whose upper three bits are `level`.
+const fn precedence(level: u8) -> [u8; 8] {
+    let first = 8 * level;
+    [first, first + 1, first + 2, first + 3, first + 4, first + 5, first + 6, first + 7]
+}
+
 /// The label edge router of Chen's paper.
 const LER: &[Row] = &[
     ("gold", 5, 25, &[46]),
@@ -56,6 +74,7 @@ pub fn classes(preset: Preset) -> Vec<ClassSpec> {
         Preset::Diffserv3 => DIFFSERV3,
         Preset::Diffserv4 => DIFFSERV4,
         Preset::Diffserv8 => DIFFSERV8,
+        Preset::Precedence => PRECEDENCE,
         Preset::Ler => LER,
     });
     if preset == Preset::Ler {

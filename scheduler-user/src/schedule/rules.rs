@@ -37,7 +37,11 @@ pub fn all<'a>(policy: &'a Policy, classes: &'a [ClassSpec]) -> impl Iterator<It
 
 /// `None` if there are no rules.
 pub fn compile(policy: &Policy, classes: &[ClassSpec]) -> Result<Option<Box<RuleTables>>, Mistake> {
+    let by_mark = super::fwmark::rules(policy, classes);
     let mut entries = Vec::new();
+    for rule in &by_mark {
+        expand(rule, named_class(rule, classes)?, 0, &mut entries)?;
+    }
     for (index, rule) in policy.rules.iter().flatten().enumerate() {
         named_class(rule, classes)
             .and_then(|class| expand(rule, class, 0, &mut entries))

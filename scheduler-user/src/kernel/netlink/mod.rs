@@ -3,12 +3,15 @@
 //! Answers are read attribute by attribute, and only for what we need: another tool's device or
 //! qdisc must not stop us because a library cannot parse all of it.
 
+mod actions;
+mod cake;
 mod conntrack;
 mod events;
 mod flowtables;
 mod links;
 mod tc;
 
+pub use actions::{Action, Restored};
 pub use conntrack::Conntrack;
 pub use events::Events;
 pub use flowtables::flowtables;

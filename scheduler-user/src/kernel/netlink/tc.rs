@@ -1,8 +1,8 @@
-//! Qdiscs and BPF filters.
+//! Qdiscs and filters.
 
-use super::{Netlink, attribute, text, word};
+use super::{Action, Netlink, attribute, text, word};
 use anyhow::Result;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_core::{DefaultNla, Emitable, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcMessage, TcOption};
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -17,12 +17,17 @@ const EGRESS_FILTERS: u32 = 0xffff_fff3;
 const FILTER_HANDLE: u32 = 0xf5b;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_ID: u16 = 11;
+const TCA_CHAIN: u16 = 11;
+/// The part of a u32 filter's handle that is zero for a table.
+const U32_NODE: u32 = 0xfff;
 
 #[derive(Clone, Debug)]
 pub struct Qdisc {
+    pub device: u32,
     pub kind: String,
     handle: u32,
     parent: u32,
+    pub(super) attributes: Vec<u8>,
 }
 
 impl Qdisc {
@@ -48,6 +53,68 @@ pub struct Filter {
     /// The id of its BPF program, or zero.
     pub program: u32,
     pub name: String,
+    pub actions: Vec<Action>,
+    handle: u32,
+    /// Its priority and protocol, as the kernel packs them.
+    info: u32,
+    chain: u32,
+    options: Vec<u8>,
+}
+
+impl Filter {
+    fn parse(body: &[u8]) -> Self {
+        let (kind, info) = (kind_of(body).unwrap_or_default(), word(body, 16));
+        let attributes = body.get(HEADER_BYTES..).unwrap_or_default();
+        let options = attribute(attributes, libc::TCA_OPTIONS).unwrap_or_default();
+        let of_bpf = |field| attribute(options, field).filter(|_| kind == "bpf");
+        Self {
+            priority: (info >> 16) as u16,
+            program: of_bpf(TCA_BPF_ID).map_or(0, |id| word(id, 0)),
+            name: of_bpf(TCA_BPF_NAME).map(text).unwrap_or_default(),
+            actions: Action::all_of(&kind, options),
+            handle: word(body, 8),
+            info,
+            chain: attribute(attributes, TCA_CHAIN).map_or(0, |chain| word(chain, 0)),
+            options: options.into(),
+            kind,
+        }
+    }
+
+    /// Whether it matches packets. The kernel also lists each priority, and each table of u32.
+    pub fn is_rule(&self) -> bool {
+        self.handle & if self.kind == "u32" { U32_NODE } else { u32::MAX } != 0
+    }
+
+    /// The device that it hands packets to, to be sent from there.
+    pub fn redirects_to(&self) -> Option<u32> {
+        self.actions.iter().find(|action| action.redirects())?.target()
+    }
+
+    /// Whether packets or their copies go from it to `device`.
+    pub fn sends_to(&self, device: u32) -> bool {
+        self.actions.iter().any(|action| action.target() == Some(device))
+    }
+
+    pub fn can_be_restored(&self) -> bool {
+        !self.defining_options().is_empty()
+    }
+
+    /// Its class, match and actions. The rest is the kernel's bookkeeping, which it would refuse.
+    fn defining_options(&self) -> &'static [u16] {
+        match self.kind.as_str() {
+            "u32" => &[1, 5, 7, 8, 10],
+            "matchall" => &[1, 2],
+            "basic" => &[1, 2, 3],
+            _ => &[],
+        }
+    }
+
+    fn message(&self, device: u32, handle: u32) -> TcMessage {
+        let mut message = message(device, INGRESS_FILTERS, handle, Some(&self.kind));
+        message.header.info = self.info;
+        message.attributes.push(TcAttribute::Chain(self.chain));
+        message
+    }
 }
 
 fn message(device: u32, parent: u32, handle: u32, kind: Option<&str>) -> TcMessage {
@@ -55,6 +122,11 @@ fn message(device: u32, parent: u32, handle: u32, kind: Option<&str>) -> TcMessa
     (message.header.parent, message.header.handle) = (parent.into(), handle.into());
     message.attributes.extend(kind.map(|kind| TcAttribute::Kind(kind.into())));
     message
+}
+
+/// For a qdisc that holds filters and no packets.
+fn holder(device: u32, kind: &str) -> TcMessage {
+    message(device, CLSACT, CLSACT_HANDLE, Some(kind))
 }
 
 fn filter_parent(ingress: bool) -> u32 {
@@ -72,12 +144,23 @@ fn kind_of(body: &[u8]) -> Option<String> {
 }
 
 impl Netlink {
-    pub fn qdiscs(&mut self, device: u32) -> Result<Vec<Qdisc>> {
-        let bodies = self.dump(&Message::GetQueueDiscipline(message(device, 0, 0, None)))?;
+    /// Those of every device.
+    pub fn all_qdiscs(&mut self) -> Result<Vec<Qdisc>> {
+        let bodies = self.dump(&Message::GetQueueDiscipline(message(0, 0, 0, None)))?;
         let parse = |body: &Vec<u8>| {
-            Some(Qdisc { kind: kind_of(body)?, handle: word(body, 8), parent: word(body, 12) })
+            Some(Qdisc {
+                device: word(body, 4),
+                kind: kind_of(body)?,
+                handle: word(body, 8),
+                parent: word(body, 12),
+                attributes: body[HEADER_BYTES..].into(),
+            })
         };
-        Ok(bodies.iter().filter(|body| word(body, 4) == device).filter_map(parse).collect())
+        Ok(bodies.iter().filter_map(parse).collect())
+    }
+
+    pub fn qdiscs(&mut self, device: u32) -> Result<Vec<Qdisc>> {
+        Ok(self.all_qdiscs()?.into_iter().filter(|qdisc| qdisc.device == device).collect())
     }
 
     /// Puts a qdisc of `kind` at the root, in one step. Unless `replace`, only over a default one.
@@ -94,38 +177,67 @@ impl Netlink {
     }
 
     pub fn add_clsact(&mut self, device: u32) -> Result<()> {
-        let clsact = message(device, CLSACT, CLSACT_HANDLE, Some("clsact"));
-        self.change(Message::NewQueueDiscipline(clsact), NLM_F_CREATE | NLM_F_EXCL)
-    }
-
-    pub fn delete_clsact(&mut self, device: u32) -> Result<()> {
         self.change(
-            Message::DelQueueDiscipline(message(device, CLSACT, CLSACT_HANDLE, Some("clsact"))),
-            0,
+            Message::NewQueueDiscipline(holder(device, "clsact")),
+            NLM_F_CREATE | NLM_F_EXCL,
         )
     }
 
+    pub fn delete_clsact(&mut self, device: u32) -> Result<()> {
+        self.change(Message::DelQueueDiscipline(holder(device, "clsact")), 0)
+    }
+
+    pub fn add_ingress_qdisc(&mut self, device: u32) -> Result<()> {
+        self.change(
+            Message::NewQueueDiscipline(holder(device, "ingress")),
+            NLM_F_CREATE | NLM_F_EXCL,
+        )
+    }
+
+    pub fn delete_ingress_qdisc(&mut self, device: u32) -> Result<()> {
+        self.change(Message::DelQueueDiscipline(holder(device, "ingress")), 0)
+    }
+
     pub fn filters(&mut self, device: u32, ingress: bool) -> Result<Vec<Filter>> {
-        let bodies = self.dump(&Message::GetTrafficFilter(message(
-            device,
-            filter_parent(ingress),
-            0,
-            None,
-        )))?;
-        let parse = |body: &Vec<u8>| {
-            let kind = kind_of(body).unwrap_or_default();
-            let options = (kind == "bpf")
-                .then(|| attribute(&body[HEADER_BYTES..], libc::TCA_OPTIONS))
-                .flatten()
-                .unwrap_or_default();
-            Filter {
-                priority: (word(body, 16) >> 16) as u16,
-                kind,
-                program: attribute(options, TCA_BPF_ID).map_or(0, |id| word(id, 0)),
-                name: attribute(options, TCA_BPF_NAME).map(text).unwrap_or_default(),
+        self.filters_under(device, filter_parent(ingress))
+    }
+
+    /// For a `clsact`, those of both directions.
+    pub fn filters_of(&mut self, qdisc: &Qdisc) -> Result<Vec<Filter>> {
+        match qdisc.kind.as_str() {
+            "clsact" => {
+                Ok([self.filters(qdisc.device, true)?, self.filters(qdisc.device, false)?].concat())
             }
+            _ => self.filters_under(qdisc.device, qdisc.handle),
+        }
+    }
+
+    fn filters_under(&mut self, device: u32, parent: u32) -> Result<Vec<Filter>> {
+        let bodies = self.dump(&Message::GetTrafficFilter(message(device, parent, 0, None)))?;
+        Ok(bodies.iter().map(|body| Filter::parse(body)).collect())
+    }
+
+    /// Removes its priority too if it is alone there, since u32 would keep an empty table.
+    pub fn delete_ingress_filter(&mut self, device: u32, filter: &Filter) -> Result<()> {
+        let is_beside = |it: &Filter| {
+            it.is_rule()
+                && (it.chain, it.priority) == (filter.chain, filter.priority)
+                && it.handle != filter.handle
         };
-        Ok(bodies.iter().map(parse).collect())
+        let handle =
+            if self.filters(device, true)?.iter().any(is_beside) { filter.handle } else { 0 };
+        self.change(Message::DelTrafficFilter(filter.message(device, handle)), 0)
+    }
+
+    /// Adds an ingress filter again that was listed earlier, and [`Filter::can_be_restored`].
+    pub fn restore_filter(&mut self, device: u32, filter: &Filter) -> Result<()> {
+        let copy = |&kind| Some(DefaultNla::new(kind, attribute(&filter.options, kind)?.into()));
+        let kept: Vec<_> = filter.defining_options().iter().filter_map(copy).collect();
+        let mut options = vec![0; kept.as_slice().buffer_len()];
+        kept.as_slice().emit(&mut options);
+        let mut message = filter.message(device, 0);
+        message.attributes.push(TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options)));
+        self.change(Message::NewTrafficFilter(message), NLM_F_CREATE | NLM_F_EXCL)
     }
 
     pub fn add_filter(

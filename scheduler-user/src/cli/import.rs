@@ -1,0 +1,38 @@
+//! `fsb import`.
+
+use crate::config::printing;
+use crate::human::printable;
+use crate::import::{Choice, Findings};
+use anyhow::Result;
+use std::io::Write;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// /etc/config/sqm, an *.iface.conf, tc commands, the output of `tc qdisc show` or a .network
+    /// file; `-` is standard input [default: the CAKE qdiscs that are running]
+    #[arg(value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// Take only this interface; or, if the input has just one, give it this name
+    #[arg(long, value_name = "IFACE")]
+    device: Option<String>,
+
+    /// The input's one qdisc shapes incoming traffic, though nothing in it says so
+    #[arg(long, requires = "files")]
+    ingress: bool,
+}
+
+pub fn run(Args { files, device, ingress }: &Args) -> Result<()> {
+    let mut findings = Findings::default();
+    let choice =
+        Choice { device: device.as_deref(), incoming: *ingress, renames: !files.is_empty() };
+    let read = match files[..] {
+        [] => findings.read_running(),
+        _ => files.iter().try_for_each(|path| findings.read_file(path)),
+    };
+    let policies = read.and_then(|()| findings.policies(choice));
+    // They may explain a failure too.
+    findings.warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+    Ok(write!(std::io::stdout(), "{}", printing::to_yaml(&policies?))?)
+}
