@@ -101,3 +101,18 @@ tests:
             exp_annotations:
               summary: wan0 egress keeps being attached again
               description: "Another tool may be replacing the qdisc. `journalctl -u fsb` says what broke."
+
+  - name: a short silence of the reflectors is no alarm, and a long one is
+    interval: 1m
+    input_series:
+      - series: 'fsb_autorate_working{device="wan0", direction="egress"}'
+        values: 1 0 0 1 0x10
+    alert_rule_test:
+      - { eval_time: 2m, alertname: FsbAutorateBlind, exp_alerts: [] }
+      - eval_time: 10m
+        alertname: FsbAutorateBlind
+        exp_alerts:
+          - exp_labels: { severity: warning, device: wan0, direction: egress }
+            exp_annotations:
+              summary: wan0 egress no longer follows its link's rate
+              description: "`fsb status wan0` shows which reflectors answer."

@@ -50,3 +50,12 @@ groups:
         annotations:
           summary: "{{ $labels.device }} {{ $labels.direction }} keeps being attached again"
           description: "Another tool may be replacing the qdisc. `journalctl -u fsb` says what broke."
+
+      - alert: FsbAutorateBlind
+        expr: fsb_autorate_working == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.device }} {{ $labels.direction }} no longer follows its link's rate"
+          description: "`fsb status {{ $labels.device }}` shows which reflectors answer."

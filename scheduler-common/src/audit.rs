@@ -55,7 +55,8 @@ impl History {
         let passing: u64 = above.map(|buffer| terms.passing[buffer]).sum();
         let departures = terms.own[stamp.admitted_to()] + passing + 1;
         // BPF has no multiplication that reports an overflow.
-        if u64::MAX.checked_div(settled(terms.packet_time.0)).is_none_or(|most| departures >= most) {
+        if u64::MAX.checked_div(settled(terms.packet_time.0)).is_none_or(|most| departures >= most)
+        {
             return Nanos::NEVER;
         }
         Nanos(departures * terms.packet_time.0)

@@ -1,6 +1,7 @@
 //! The `fsb` program. Its interface is its command line; see the manual under docs/.
 
 mod attachment;
+mod autorate;
 mod cli;
 mod config;
 mod daemon;

@@ -4,6 +4,7 @@
 //! says where it belongs: `qdisc`, `relay`, `host`, `guest` (whose clock is exact, and whose kernel
 //! has every module), `old_kernel` (which has no BPF qdiscs) or `cards` (a guest with network cards).
 
+mod autorate;
 mod cards;
 mod changes;
 mod classes;

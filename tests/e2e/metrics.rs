@@ -129,7 +129,8 @@ mod host {
             &format!(
                 "interfaces:
                    {device_text}: {{ egress: {{ rate: 1mbit }} }}
-                   v0: {{ egress: {{ rate: 2mbit, classes: [{{ name: {class_text}, delay: 50ms }}] }} }}"
+                   v0: {{ egress: {{ rate: 2mbit, classes: [{{ name: {class_text}, delay: 50ms }}],
+                        autorate: {{ min: 2mbit, max: 2mbit, reflectors: [192.0.2.2] }} }} }}"
             ),
         );
         let _flood = Datagrams::heavy(DF, 4_000_000).start(pair.forward());

@@ -13,6 +13,7 @@ pub mod http;
 pub mod idle;
 pub mod kernel;
 mod network;
+pub mod radio;
 pub mod release;
 pub mod steps;
 pub mod system;

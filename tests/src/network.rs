@@ -9,7 +9,12 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 /// Joins two hosts on the network `prefix`.0/24, as .1 and .2.
-fn join((a, a_device): (&Host, &str), (b, b_device): (&Host, &str), prefix: &str, options: &str) {
+pub(crate) fn join(
+    (a, a_device): (&Host, &str),
+    (b, b_device): (&Host, &str),
+    prefix: &str,
+    options: &str,
+) {
     let mac = |end| format!("02:00:00:00:00:0{end}");
     let end = |device, own, other| {
         format!(

@@ -370,7 +370,8 @@ fn takeover(netlink: &mut Netlink, request: &Request, installs: bool) -> Result<
 
 fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {
     let link = link_facts(request.link, request.policy, backend);
-    let schedule = schedule_for(request.policy, &link, request.direction, backend)?;
+    let mut schedule = schedule_for(request.policy, &link, request.direction, backend)?;
+    schedule.warnings.extend(super::autorate::needs_daemon(request));
     let record = Record {
         policy: request.policy.clone(),
         link,

@@ -3,6 +3,7 @@
 //! The kernel holds the truth. Every command finds attachments by listing its BPF maps, so there
 //! is no state on disk and no process to ask.
 
+mod autorate;
 mod helpers;
 mod hindrances;
 mod inheritance;
@@ -21,6 +22,7 @@ mod suitability;
 mod takeover;
 mod usage;
 
+pub use autorate::{AutorateStatus, Steering};
 pub use hindrances::Site;
 pub use manager::{Applied, Manager, Request};
 pub use record::Record;

@@ -1,7 +1,7 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
 use super::reading::ClassOutline;
-use super::{Attachment, Settings, State, Usage};
+use super::{Attachment, AutorateStatus, Settings, State, Usage};
 use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
@@ -27,8 +27,9 @@ pub struct Status {
     pub flows: FlowModeName,
     pub hosts: HostSideName,
     pub ecn: bool,
-    /// `None` without a shaper.
+    /// The rate in force, which the thresholds and bounds are for. `None` without a shaper.
     pub rate_bits_per_second: Option<u64>,
+    pub autorate: Option<AutorateStatus>,
     pub m: u32,
     pub settings: Settings,
     pub unparsed_packets: u64,
@@ -139,6 +140,8 @@ impl Attachment {
         let totals = self.totals(netlink).with_context(unreadable)?;
         let counters = &totals.engine;
         let state = self.state(netlink)?;
+        let autorate = self.autorate(&record.policy).with_context(unreadable)?;
+        let rate = autorate.as_ref().map(|it| it.rate).or(record.policy.shaped_rate());
 
         let name =
             |account: Account| record.accounts.get(account.index()).map_or("", String::as_str);
@@ -164,7 +167,8 @@ impl Attachment {
             ecn: outline.ecn,
             attachment: self.id(),
             usage: None,
-            rate_bits_per_second: record.policy.shaped_rate().map(|rate| rate.0),
+            rate_bits_per_second: rate.map(|rate| rate.0),
+            autorate,
             m: record.policy.factor(),
             settings: Settings::of(&record, &outline, self.direction()),
             unparsed_packets: counters.unparsed,

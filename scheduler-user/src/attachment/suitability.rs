@@ -45,6 +45,7 @@ pub(super) fn schedule_for(
     backend: Backend,
 ) -> Result<Schedule, Mistake> {
     let schedule = Schedule::new(policy, link, direction)?;
+    super::autorate::check(policy, link, direction)?;
     if backend == Backend::RELAY && !schedule.settings.shaped {
         return Err(Mistake::new(
             "the relay back end, which serves kernels without BPF qdiscs, needs a rate; give one a little below the link's",

@@ -54,6 +54,8 @@ enum Command {
     Manuals(manuals::Args),
     #[command(hide = true)]
     Relay { attachment: u32 },
+    #[command(hide = true)]
+    AutorateGuard { identifier: u16 },
 }
 
 /// Runs `fsb` with this process's arguments. The status is 0 when done, 1 on failure and 2 on
@@ -75,6 +77,7 @@ pub fn run() -> ExitCode {
         Command::Doctor(args) => doctor::run(&args),
         Command::Manuals(args) => manuals::run(&args),
         Command::Relay { attachment } => crate::relay::run(attachment),
+        Command::AutorateGuard { identifier } => crate::daemon::guard_rates(identifier),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

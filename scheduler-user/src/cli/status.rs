@@ -1,7 +1,7 @@
 //! `fsb status`.
 
 use super::target::find_link;
-use crate::attachment::{Census, ClassStatus, Status};
+use crate::attachment::{AutorateStatus, Census, ClassStatus, Status};
 use crate::config::FlowModeName;
 use crate::human::{self, or_dash};
 use crate::kernel::{netlink::Netlink, privileges};
@@ -148,7 +148,26 @@ fn describe(status: &Status) -> String {
     lines.extend(
         status.warnings.iter().map(|text| format!("  warning: {}", human::printable(text))),
     );
+    lines.extend(status.autorate.iter().flat_map(describe_autorate));
     lines.join("\n")
+}
+
+fn describe_autorate(autorate: &AutorateStatus) -> Vec<String> {
+    let sentences = [autorate.summary()].into_iter().chain(autorate.verdict());
+    let mut lines: Vec<_> = sentences.map(|text| format!("  {text}")).collect();
+    let rows = autorate.reflectors.iter().map(|reflector| {
+        vec![
+            reflector.address.to_string(),
+            reflector.health.name().into(),
+            if reflector.timestamps { "each way" } else { "round trip" }.into(),
+            AutorateStatus::round_trip_of(reflector),
+            reflector.probes.to_string(),
+            reflector.answers.to_string(),
+        ]
+    });
+    let header = ["reflector", "health", "measures", "round trip", "probes", "answers"];
+    lines.extend((rows.len() != 0).then(|| human::table(&header, rows)));
+    lines
 }
 
 fn row(class: &ClassStatus) -> Vec<String> {

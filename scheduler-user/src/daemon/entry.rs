@@ -102,6 +102,11 @@ impl Entry {
         self.held.as_ref().map(|held| &held.attachment)
     }
 
+    /// Its link, if that is there and its settings have `autorate`.
+    pub fn link_to_follow(&self) -> Option<&Link> {
+        self.link.as_ref().filter(|_| self.policy.autorate.is_some())
+    }
+
     pub fn has_relay(&self) -> bool {
         self.attachment().is_some_and(|it| it.backend() == Backend::RELAY)
     }

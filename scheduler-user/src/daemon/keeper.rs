@@ -1,5 +1,6 @@
 //! One pass over the file's entries and the kernel's attachments.
 
+use super::autorate::Assignment;
 use super::entry::Entry;
 use super::metrics::Expected;
 use crate::attachment::Manager;
@@ -24,6 +25,7 @@ pub struct Keeper {
     failure: Option<String>,
     /// Those of the last pass, likewise.
     warnings: Vec<String>,
+    assignments: Vec<Assignment>,
 }
 
 impl Keeper {
@@ -36,6 +38,7 @@ impl Keeper {
             next_pass: Instant::now(),
             failure: None,
             warnings: Vec::new(),
+            assignments: Vec::new(),
         }
     }
 
@@ -72,10 +75,27 @@ impl Keeper {
             }
         }
         detach_unwanted(&mut manager, &wanted);
+        self.assignments = self.find_assignments(&manager);
         let news = manager.warnings.iter().filter(|warning| !self.warnings.contains(warning));
         news.for_each(|warning| log::warn!("{warning}"));
         self.warnings = std::mem::take(&mut manager.warnings);
         Ok(())
+    }
+
+    fn find_assignments(&self, manager: &Manager) -> Vec<Assignment> {
+        let links = self.entries.values().filter_map(Entry::link_to_follow);
+        let names: BTreeMap<_, _> = links.map(|link| (link.index, link.name.clone())).collect();
+        let assignment = |(device, name)| {
+            let there = manager.attachments().iter().filter(|it| it.device() == device);
+            let attachments = there.filter(|it| it.is_this_build()).map(|it| it.id()).collect();
+            Assignment { device, name, attachments }
+        };
+        names.into_iter().map(assignment).collect()
+    }
+
+    /// The interfaces that have `autorate`, as of the last pass.
+    pub fn assignments(&self) -> Vec<Assignment> {
+        self.assignments.clone()
     }
 
     /// When to look again if nothing happens.

@@ -4,6 +4,7 @@
 //! event or a restart needs no care of its own. Passes block, and so run beside the Tokio thread
 //! that waits for events, answers scrapes and prints the qdiscs' logs. Packets never depend on it.
 
+mod autorate;
 mod backoff;
 mod entry;
 mod journal;
@@ -12,12 +13,15 @@ mod metrics;
 mod qdisc_log;
 mod vetting;
 
+pub use autorate::guard::run as guard_rates;
+
 use crate::config::ConfigFile;
 use crate::kernel::lock::Lock;
 use crate::kernel::netlink::Events;
 use crate::kernel::readable::Readable;
 use crate::kernel::{device, privileges};
 use anyhow::{Context, Result};
+use autorate::Autorate;
 use keeper::Keeper;
 use metrics::Exporter;
 use rustix::process::{Resource, getrlimit, setrlimit};
@@ -69,9 +73,11 @@ async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
     let mut exporter = Exporter::start();
     exporter.insist_on(file.metrics).await;
 
+    let mut autorate = Autorate::default();
     let mut keeper = pass(Keeper::new(file), &exporter).await?;
     announce("ready", &keeper);
     loop {
+        autorate.assign(keeper.assignments())?;
         tokio::select! {
             _ = hangups.recv() => {
                 keeper = reload(path, keeper, &mut exporter).await?;

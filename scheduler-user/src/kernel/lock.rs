@@ -20,9 +20,18 @@ impl Lock {
         Self::on_byte("lock", namespace, libc::F_OFD_SETLKW)
     }
 
+    /// As [`Self::take`], but `None` if another has it.
+    pub fn take_if_free(namespace: u64) -> Result<Option<Self>> {
+        Self::if_free("lock", namespace)
+    }
+
     /// The lock that a namespace's daemon holds all its life, or `None` if another has it.
     pub fn for_daemon(namespace: u64) -> Result<Option<Self>> {
-        match Self::on_byte("daemon", namespace, libc::F_OFD_SETLK) {
+        Self::if_free("daemon", namespace)
+    }
+
+    fn if_free(file: &str, namespace: u64) -> Result<Option<Self>> {
+        match Self::on_byte(file, namespace, libc::F_OFD_SETLK) {
             Err(error) if super::failed_with(&error, &[libc::EAGAIN]) => Ok(None),
             lock => lock.map(Some),
         }

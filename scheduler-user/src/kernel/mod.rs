@@ -4,6 +4,7 @@ mod bpf;
 mod btf;
 pub mod device;
 pub mod hook;
+pub mod icmp;
 pub mod lock;
 pub mod netlink;
 pub mod privileges;

@@ -21,7 +21,9 @@ use std::sync::atomic::{Ordering, fence};
 const NAME: &str = "fsb_shared";
 /// The room after the [`Shared`], which only user space knows of.
 pub const ANNEX_WORDS: usize = 2 * size_of::<Counters>() / 8 + 128;
-const MAP_BYTES: usize = size_of::<Shared>() + 8 * ANNEX_WORDS;
+/// The room after the annex, where the daemon says what its probes have found.
+pub const FINDINGS_WORDS: usize = 256;
+const MAP_BYTES: usize = size_of::<Shared>() + 8 * (ANNEX_WORDS + FINDINGS_WORDS);
 
 /// Keeps only the header mapped: every mapped page counts as this process's memory.
 pub struct SharedMap {
@@ -170,7 +172,11 @@ impl View {
     }
 
     pub fn annex(&self) -> &[Word] {
-        &self.0[size_of::<Shared>() / 8..]
+        &self.0[size_of::<Shared>() / 8..][..ANNEX_WORDS]
+    }
+
+    pub fn findings(&self) -> &[Word] {
+        &self.0[size_of::<Shared>() / 8 + ANNEX_WORDS..]
     }
 
     fn header(&self) -> &Header {
@@ -231,6 +237,11 @@ impl View {
 
     pub fn counters(&self) -> Box<Counters> {
         load(&self.0[std::mem::offset_of!(Shared, scheduler.counters) / 8..])
+    }
+
+    pub fn account(&self, account: Account) -> Box<ClassCounters> {
+        let accounts = std::mem::offset_of!(Shared, scheduler.counters.accounts);
+        load(&self.0[(accounts + account.index() * size_of::<ClassCounters>()) / 8..])
     }
 
     /// A copy that may be torn, which is good enough to show who is sending.

@@ -2,9 +2,9 @@
 
 mod backpressure;
 mod classes;
-mod isolation;
 pub mod defaults;
 pub mod fwmark;
+mod isolation;
 mod presets;
 mod reach;
 mod rules;

@@ -3,7 +3,8 @@
 use super::columns::Columns;
 use super::recent::Recent;
 use super::users;
-use crate::attachment::Status;
+use crate::attachment::{AutorateStatus, Status};
+use crate::autorate::Health;
 use crate::human;
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout};
@@ -59,6 +60,7 @@ impl Screen {
             lines.extend((!lines.is_empty()).then(Line::default));
             lines.push(title(status, Rate(activity.iter().map(|it| it.rate.0).sum())));
             lines.extend(status.state.problem().map(|problem| Line::from(problem).red()));
+            lines.extend(status.autorate.iter().flat_map(autorate_lines));
             let classes = status.classes.iter().zip(activity);
             lines.extend(classes.map(|(class, activity)| columns.row(class, activity)));
             lines.extend(status.usage.iter().filter(|_| self.shows_hosts).flat_map(users::lines));
@@ -93,4 +95,19 @@ fn title(status: &Status, sending: Rate) -> Line<'static> {
         format!("  {}{limit}  ", human::rate(sending)).into(),
         format!("{discipline}, m = {m}, flows {flows}, {backend} back end").dim(),
     ])
+}
+
+/// The reflectors go three to a line, which fits a narrow terminal.
+fn autorate_lines(autorate: &AutorateStatus) -> Vec<Line<'static>> {
+    let summary = Line::from(autorate.summary());
+    let mut lines = vec![if autorate.state.problem().is_some() { summary.red() } else { summary }];
+    for reflectors in autorate.reflectors.chunks(3) {
+        let spans = reflectors.iter().map(|it| {
+            let round_trip = AutorateStatus::round_trip_of(it);
+            let text = format!("{} {} {round_trip}  ", it.address, it.health.name());
+            if it.health == Health::Good { text.dim() } else { text.yellow() }
+        });
+        lines.push(spans.collect());
+    }
+    lines
 }

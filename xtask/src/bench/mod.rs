@@ -19,7 +19,7 @@ pub struct Args {
     /// The guest's kernel
     #[arg(long, default_value = "7.3")]
     kernel: String,
-    /// For `latency`: only the runs whose "link scenario qdisc" holds all of these words. For
+    /// For `latency` and `autorate`: only the runs whose names hold all of these words. For
     /// `scenes`: only these scenes, rates (20mbit), round trips (5ms) and directions (in, out)
     #[arg(long, value_name = "WORD,...", value_delimiter = ',')]
     only: Vec<String>,
@@ -41,6 +41,8 @@ enum Benchmark {
     Rrul,
     /// What the ACK filter gains on a lopsided link, beside CAKE's
     AckFilter,
+    /// A link whose rate moves, beside CAKE
+    Autorate,
     /// The relay's speed, in real time on this machine
     Relay,
     /// The engine's nanoseconds a packet on this machine
@@ -64,6 +66,10 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Scenes => scenes::run(guest, &args.only, &args.scenes),
         Benchmark::Rrul => rrul::run(guest, &args.scenes.for_fsb()),
         Benchmark::AckFilter => lab::run(guest, &["ack-filter"]),
+        Benchmark::Autorate => {
+            let words = args.only.iter().map(String::as_str);
+            lab::run(guest, &["autorate"].into_iter().chain(words).collect::<Vec<_>>())
+        }
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),
         Benchmark::Daemon => lab::run(host, &["daemon"]),

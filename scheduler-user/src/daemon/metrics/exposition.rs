@@ -2,6 +2,7 @@
 
 use super::Expected;
 use crate::attachment::{ClassStatus, Status};
+use crate::autorate::{Health, Standing};
 use crate::human::seconds;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
@@ -43,6 +44,34 @@ const ATTACHMENT_COUNTERS: [Metric<Status, u64>; 4] = [
     ("fsb_lost_packets", "Packets lost on the way to the relay.", |it| it.lost_packets),
 ];
 
+/// Rates are in bytes, as Prometheus would have them.
+const ATTACHMENT_GAUGES: [Metric<Status, Option<f64>>; 4] = [
+    ("fsb_rate_bytes_per_second", "The rate that it shapes to.", |it| {
+        Some(it.rate_bits_per_second? as f64 / 8.0)
+    }),
+    ("fsb_autorate_working", "1 while the daemon probes and gets answers.", |it| {
+        Some(it.autorate.as_ref()?.state.problem().is_none().into())
+    }),
+    ("fsb_autorate_delay_seconds", "What the path beyond us adds to its least delay.", |it| {
+        it.autorate.as_ref()?.delay
+    }),
+    ("fsb_autorate_advised_bytes_per_second", "A fixed rate that would do.", |it| {
+        Some(it.autorate.as_ref()?.advised_bits_per_second? as f64 / 8.0)
+    }),
+];
+
+const REFLECTOR_COUNTERS: [Metric<Standing, u64>; 2] = [
+    ("fsb_reflector_probes", "Probes sent to the reflector.", |it| it.probes),
+    ("fsb_reflector_answers", "Probes that it answered.", |it| it.answers),
+];
+
+const REFLECTOR_GAUGES: [Metric<Standing, Option<f64>>; 2] = [
+    ("fsb_reflector_round_trip_seconds", "Of its last answer.", |it| it.round_trip),
+    ("fsb_reflector_timestamps", "1 if its timestamps tell the directions apart.", |it| {
+        Some(it.timestamps.into())
+    }),
+];
+
 /// In Prometheus's own text format, which every version scrapes and `promtool` checks.
 pub fn render(statuses: Vec<Status>, expected: Vec<Expected>) -> Result<String, fmt::Error> {
     let mut registry = Registry::default();
@@ -67,9 +96,19 @@ fn count(family: &mut MetricEncoder, labels: &impl EncodeLabelSet, value: u64) -
     family.encode_family(labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
 }
 
+/// A value that is missing has no series.
+fn gauge(
+    family: &mut MetricEncoder,
+    labels: &impl EncodeLabelSet,
+    value: Option<f64>,
+) -> fmt::Result {
+    value.map_or(Ok(()), |value| family.encode_family(labels)?.encode_gauge(&value))
+}
+
 impl Collector for Reading {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         self.encode_attachments(&mut encoder)?;
+        self.encode_reflectors(&mut encoder)?;
         self.encode_classes(&mut encoder)
     }
 }
@@ -100,12 +139,50 @@ impl Reading {
                 count(&mut family, &place(&status.device, status.direction), value(status))?;
             }
         }
+        for (name, help, value) in ATTACHMENT_GAUGES {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for status in &self.statuses {
+                gauge(&mut family, &place(&status.device, status.direction), value(status))?;
+            }
+        }
         let (name, help) = ("fsb_exempt_packets", "Packets that a detour would harm, by reason.");
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         for status in &self.statuses {
             let labels = place(&status.device, status.direction);
             for (obstacle, packets) in Obstacle::ALL.into_iter().zip(status.exempt_packets) {
                 count(&mut family, &(labels, [("reason", obstacle.name())]), packets)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn encode_reflectors(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let mut reflectors = Vec::new();
+        for status in &self.statuses {
+            for standing in status.autorate.iter().flat_map(|it| &it.reflectors) {
+                let address = [("reflector", standing.address.to_string())];
+                reflectors.push(((place(&status.device, status.direction), address), standing));
+            }
+        }
+        for (name, help, value) in REFLECTOR_COUNTERS {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            for (labels, standing) in &reflectors {
+                count(&mut family, labels, value(standing))?;
+            }
+        }
+        for (name, help, value) in REFLECTOR_GAUGES {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for (labels, standing) in &reflectors {
+                gauge(&mut family, labels, value(standing))?;
+            }
+        }
+        let (name, help) =
+            ("fsb_reflector_health", "1 for the reflector's health, and 0 for the others.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        for (labels, standing) in &reflectors {
+            for health in Health::ALL {
+                let labels = (labels.clone(), [("health", health.name())]);
+                gauge(&mut family, &labels, Some((health == standing.health).into()))?;
             }
         }
         Ok(())
@@ -137,9 +214,7 @@ impl Reading {
         for (name, help, value) in CLASS_GAUGES {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             for (labels, class) in self.classes() {
-                if let Some(value) = value(class) {
-                    family.encode_family(&labels)?.encode_gauge(&value)?;
-                }
+                gauge(&mut family, &labels, value(class))?;
             }
         }
         let (name, help) = ("fsb_queue_delay_seconds", "How long the packets sent had waited.");

@@ -1,6 +1,7 @@
 //! The benchmarks. docs/benchmarks.md gives their method and their results.
 
 pub mod acks;
+pub mod autorate;
 pub mod cost;
 pub mod daemon;
 pub mod engine;

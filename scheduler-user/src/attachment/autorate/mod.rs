@@ -1,0 +1,108 @@
+//! An attachment whose rate the daemon moves.
+//!
+//! Its record keeps the stated rate. The rate of the moment is only in the engine's settings, so
+//! whoever publishes settings from the record puts the stated rate back.
+
+mod findings;
+mod steering;
+
+pub use findings::AutorateStatus;
+pub use steering::Steering;
+
+use super::Request;
+use crate::config::{LinkRate, Mistake, Policy};
+use crate::schedule::{LinkFacts, Schedule};
+use scheduler_common::layout::Direction;
+use scheduler_common::{Bytes, Pace, Rate, Settings};
+
+/// Fails unless `policy` works at every rate that its `autorate` allows.
+pub(super) fn check(
+    policy: &Policy,
+    link: &LinkFacts,
+    direction: Direction,
+) -> Result<(), Mistake> {
+    let Some(autorate) = &policy.autorate else { return Ok(()) };
+    let [min, _, max] = autorate.rates(policy.shaped_rate())?;
+    for (key, rate) in [("min", min), ("max", max)] {
+        schedule_at(rate, policy, link, direction).map_err(|mistake| {
+            Mistake::new(format!("at autorate's `{key}`, {mistake}")).under(key).under("autorate")
+        })?;
+    }
+    Ok(())
+}
+
+/// The warning for an `autorate` that no daemon will act on.
+pub(super) fn needs_daemon(request: &Request) -> Option<String> {
+    (request.policy.autorate.is_some() && request.managed.is_none()).then(|| {
+        "only the daemon probes, so the rate stays fixed; \
+         for `autorate`, run `fsb daemon` with a file that lists this interface"
+            .into()
+    })
+}
+
+fn schedule_at(
+    rate: Rate,
+    policy: &Policy,
+    link: &LinkFacts,
+    direction: Direction,
+) -> Result<Schedule, Mistake> {
+    Schedule::new(&Policy { rate: Some(LinkRate(Some(rate))), ..policy.clone() }, link, direction)
+}
+
+/// The rate that `settings` shape to, which is exact if it is the `stated` one.
+fn rate_in_force(settings: &Settings, stated: Rate) -> Rate {
+    if settings.pace == Pace::of(stated) {
+        return stated;
+    }
+    const BYTES: u64 = 1 << 32;
+    let time = settings.pace.time_of_many(Bytes(1), BYTES);
+    Rate((8.0 * BYTES as f64 / crate::human::seconds(time)).round() as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::ConfigFile;
+
+    fn verdict(settings: &str) -> Result<(), String> {
+        let text = format!("interfaces: {{ wan: {{ egress: {{ {settings} }} }} }}");
+        let file = ConfigFile::parse("f".as_ref(), text.as_bytes()).map_err(|it| it.to_string())?;
+        let policy = file.policy("wan", Direction::EGRESS).unwrap();
+        check(policy, &LinkFacts::default(), Direction::EGRESS).map_err(|it| it.message)
+    }
+
+    #[test]
+    fn settings_that_cannot_work_are_refused_with_their_cause() {
+        assert_eq!(verdict("rate: 12mbit, autorate: { reflectors: 192.0.2.1 }"), Ok(()));
+        let many: Vec<_> = (1..=17).map(|host| format!("192.0.2.{host}")).collect();
+        for (inside, cause) in [
+            ("min: 3mbit", "no `reflectors`"),
+            ("reflectors: []", "no `reflectors`"),
+            ("reflectors: [example.org]", "not an IP address"),
+            ("reflectors: [224.0.0.1]", "cannot be a reflector"),
+            ("reflectors: [192.0.2.1, '::ffff:192.0.2.1']", "listed twice"),
+            (&format!("reflectors: [{}]", many.join(", ")), "16 at most"),
+            ("min: 13mbit, reflectors: 192.0.2.1", "`min` is 13 Mbit/s"),
+            ("max: 11mbit, reflectors: 192.0.2.1", "`max` is 11 Mbit/s"),
+            ("max: unlimited, reflectors: 192.0.2.1", "cannot be unlimited"),
+            ("min: 1mbit, reflectors: 192.0.2.1", "at autorate's `min`, voice's delay"),
+        ] {
+            let classes = "classes: [{ name: voice, delay: 20ms }]";
+            let error = verdict(&format!("rate: 12mbit, {classes}, autorate: {{ {inside} }}"));
+            assert!(error.as_ref().is_err_and(|text| text.contains(cause)), "{inside}: {error:?}");
+        }
+        assert!(
+            verdict("autorate: { reflectors: 192.0.2.1 }").unwrap_err().contains("needs a `rate`")
+        );
+    }
+
+    #[test]
+    fn the_rate_in_force_is_read_back_from_the_pace() {
+        for rate in [Rate::MIN, Rate(12_345_678), Rate::MAX] {
+            let mut settings = Settings::new(&[10], 1);
+            settings.shape(rate);
+            assert_eq!(rate_in_force(&settings, rate), rate);
+            assert!(rate_in_force(&settings, Rate(5000)).0.abs_diff(rate.0) <= rate.0 / 30_000);
+        }
+    }
+}
