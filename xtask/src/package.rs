@@ -24,6 +24,7 @@ const FILES: [(&str, &str); 10] = [
     ("debian/prerm", "DEBIAN"),
     ("debian/postrm", "DEBIAN"),
 ];
+const LICENCES: [&str; 2] = ["LICENSE-MIT", "LICENSE-GPL-2.0"];
 const EXECUTABLES: [&str; 4] = ["usr/bin/fsb", "DEBIAN/postinst", "DEBIAN/prerm", "DEBIAN/postrm"];
 
 pub fn run() -> Result<()> {
@@ -75,6 +76,9 @@ fn lay_out(fsb: &Path, root: &Path) -> Result<()> {
     tool("strip").arg(root.join("usr/bin/fsb")).run()?;
     for (file, folder) in FILES {
         place(&Path::new("packaging").join(file), folder)?;
+    }
+    for licence in LICENCES {
+        place(Path::new(licence), DOCS)?;
     }
     tool("cp").args(["--recursive", "docs/."]).arg(root.join(DOCS)).run()?;
     tool(fsb).arg("manuals").arg(root.join("usr/share")).run()?;
