@@ -1,6 +1,6 @@
 //! The settings that hold where none is stated.
 
-use super::{DEFAULT_JUMP_AFTER, DEFAULT_JUMP_PROBABILITY, LinkFacts, host_side, overhead};
+use super::{DEFAULT_JUMP_AFTER, DEFAULT_JUMP_PROBABILITY, LinkFacts, isolation, overhead};
 use crate::config::{
     AckFilterName, BackendChoice, Delay, Factor, LinkRate, Policy, Preset, Probability, RoundTrip,
     Switch,
@@ -20,7 +20,7 @@ pub fn round_trip() -> RoundTrip {
 pub fn written_out(policy: &Policy, link: &LinkFacts, direction: Direction) -> Policy {
     let stated = policy.clone();
     let has_classes = stated.classes.is_some() || stated.thresholds.is_some();
-    let side = stated.isolation.is_none().then(|| host_side(policy, direction).into());
+    let side = stated.isolation.is_none().then(|| isolation::inner_side(direction).into());
     Policy {
         rate: Some(LinkRate(policy.shaped_rate())),
         link: stated.link.or_else(|| Some(overhead(policy, link).into())),
@@ -31,7 +31,7 @@ pub fn written_out(policy: &Policy, link: &LinkFacts, direction: Direction) -> P
         discipline: stated.discipline.or(Some(Discipline::default().into())),
         buffers: stated.buffers.or(Some(BufferRule::default().into())),
         flows: Some(policy.flow_mode().into()),
-        hosts: side,
+        hosts: stated.hosts.or(side),
         isolation: stated.isolation,
         nat: stated.nat.or(Some(Switch::On)),
         wash: stated.wash.or(Some(Switch::Off)),

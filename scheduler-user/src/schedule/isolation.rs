@@ -11,10 +11,7 @@ pub fn set(
     classes: &[ClassSpec],
     direction: Direction,
 ) -> Result<(), Mistake> {
-    // NAT has changed the source of a packet that goes out, and will change the destination of one
-    // that comes in. The other address is true as it is.
-    let inner =
-        if direction == Direction::EGRESS { HostSide::Source } else { HostSide::Destination };
+    let inner = inner_side(direction);
     let stated = match (policy.isolation, policy.hosts) {
         (Some(_), Some(_)) => {
             let message = "both `isolation` and `hosts` say which hosts share; keep one of them";
@@ -35,6 +32,12 @@ pub fn set(
     settings.looks_behind_nat = needs_inner && policy.nat != Some(Switch::Off);
     settings.reads_connection_mark = any_rule(|rule| rule.connmark.is_some());
     Ok(())
+}
+
+/// The address that is ours. NAT has changed the source of a packet that goes out, and will change
+/// the destination of one that comes in. The other address is true as it is.
+pub fn inner_side(direction: Direction) -> HostSide {
+    if direction == Direction::EGRESS { HostSide::Source } else { HostSide::Destination }
 }
 
 fn meaning(isolation: Isolation) -> (FlowKey, HostSide) {
