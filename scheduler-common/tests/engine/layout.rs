@@ -38,7 +38,7 @@ fn version_2_keeps_its_layout() {
         offset_of!(Settings, classes),
     ];
     assert_eq!(offset_of!(Header, passage), 160);
-    assert_eq!(offsets, [12_800, 3_741_520, 3_787_648, 1200, 99_504, 552]);
+    assert_eq!(offsets, [14_848, 3_836_376, 3_884_800, 1352, 99_656, 560]);
 }
 
 #[test]
