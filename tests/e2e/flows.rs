@@ -120,6 +120,10 @@ fn tcp_that_asks_for_ecn_is_marked_instead_of_dropped_unless_that_is_turned_off(
     ] {
         let home = Home::new(ipv6);
         home.network.client.sysctl("net/ipv4/tcp_ecn", "1");
+        // A tail loss probe is a retransmission with nothing lost, and so cannot be marked.
+        for sender in [&home.network.client, &home.network.server] {
+            sender.sysctl("net/ipv4/tcp_early_retrans", "0");
+        }
         attach(&home, incoming, flags);
         let kind = Kind::Transfers { count: 1, congestion_control: "cubic" };
         let mix = Mix { home: &home, incoming, warm_up: millis(500), length: seconds(1) };

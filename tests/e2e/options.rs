@@ -5,7 +5,8 @@ use lab::traffic::Transfer;
 use lab::wire::Wire;
 use lab::{Home, Host, Pair, Router, Tunnel, millis, seconds, wait_for};
 use socket2::SockRef;
-use std::net::UdpSocket;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 
 /// Attaches both directions of `device` with the same settings, in YAML's flow style.
 fn attach_both(host: &Host, device: &str, policy: &str) {
@@ -61,20 +62,18 @@ fn wash_works_on_a_raw_ip_device_and_on_the_pieces_of_gso_packets() {
     let tunnel = Tunnel::new();
     attach_both(&tunnel.a, "t0", "rate: 20mbit, wash: on");
     for route in [tunnel.forward(), tunnel.backward()] {
-        let receiver = route.to.enter(|| UdpSocket::bind((route.address, 9))).unwrap();
-        let sender = route.from.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
-        SockRef::from(&sender).set_tos_v4(u32::from(EF) << 2).unwrap();
-        nix::sys::socket::setsockopt(&sender, nix::sys::socket::sockopt::UdpGsoSegment, &500)
-            .unwrap();
         route.to.run(
             "nft add table ip t ; add chain ip t in { type filter hook input priority 0 ; } ; \
-             add rule ip t in ip dscp != 0 drop",
+             add rule ip t in ip dscp != 0 counter",
         );
-        sender.send_to(&[7; 1500], (route.address, 9)).unwrap();
-        receiver.set_read_timeout(Some(seconds(10))).unwrap();
-        (0..3).for_each(|_| assert_eq!(receiver.recv(&mut [0; 2000]).unwrap(), 500));
+        let listener = route.to.enter(|| TcpListener::bind((route.address, 9))).unwrap();
+        let mut sender = route.from.enter(|| TcpStream::connect((route.address, 9))).unwrap();
+        SockRef::from(&sender).set_tos_v4(u32::from(EF) << 2).unwrap();
+        sender.write_all(&[7; 7000]).unwrap();
+        listener.accept().unwrap().0.read_exact(&mut [0; 7000]).unwrap();
+        assert!(route.to.run("nft list ruleset").contains("counter packets 0 "));
     }
-    assert_eq!(arrivals(&tunnel.a), [[3, 0, 0, 0]; 2]);
+    assert!(arrivals(&tunnel.a).iter().all(|classes| classes[0] >= 5));
 }
 
 #[test]

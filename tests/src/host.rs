@@ -118,7 +118,8 @@ impl Host {
             .unwrap()
             .iter()
             .filter(|link| matches!(link["link_type"].as_str(), Some("ether" | "none")));
-        own.map(|link| link["ifname"].as_str().unwrap().into()).collect()
+        let names = own.map(|link| link["ifname"].as_str().unwrap());
+        names.filter(|name| !["gretap0", "erspan0"].contains(name)).map(String::from).collect()
     }
 
     /// The kind of a device's root qdisc.

@@ -238,8 +238,8 @@ impl RuleTables {
         self.source[0].narrow(tuple.source[0], &mut set);
         self.destination[0].narrow(tuple.destination[0], &mut set);
         if fields.family == Family::Ipv6 {
-            for word in 1..4 {
-                self.host[word].narrow(host[word], &mut set);
+            for (word, &host) in host.iter().enumerate().skip(1) {
+                self.host[word].narrow(host, &mut set);
                 self.source[word].narrow(tuple.source[word], &mut set);
                 self.destination[word].narrow(tuple.destination[word], &mut set);
             }

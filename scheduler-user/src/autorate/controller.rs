@@ -38,6 +38,10 @@ const LEAST_QUEUE: Seconds = 0.0015;
 /// The capacity is measured over a time between these two, which is longer with more jitter.
 const SHORTEST_SPAN: Seconds = 0.07;
 const LONGEST_SPAN: Seconds = 0.4;
+/// In thresholds: a queue up to the first may be a mere burst, and one from the second on is not.
+const BURSTS: (f64, f64) = (1.5, 3.5);
+/// In thresholds: a queue that bears out any fall in the capacity.
+const LONG_QUEUE: f64 = 8.0;
 /// A queue is drained at the pace that would empty it in this time.
 const DRAIN_TIME: Seconds = 0.4;
 /// Each second that a queue lasts takes this much more off the rate, as senders may keep growing.
@@ -45,6 +49,10 @@ const IMPATIENCE: f64 = 0.05;
 const DEEPEST_CUT: f64 = 0.45;
 /// Until the delay has moved it may be a new route's, and senders are slow to recover from a cut.
 const TRIAL_CUT: f64 = 0.08;
+/// A capacity under this part of the rate has fallen deeply.
+const DEEP_FALL: f64 = 0.75;
+/// A link that carries this part of our rate, less the margin, may not be what limits it.
+const OWN_PACE: f64 = 0.98;
 /// A delay that leaps by this much from one probe to the next may be a radio's pause.
 const LEAP: Seconds = 0.04;
 /// An unloaded link keeps its rate this long, and then returns to the stated one with this time
@@ -81,6 +89,10 @@ struct Drain {
     /// Whether the senders slowed down by themselves, before any cut.
     senders_yield: bool,
     has_moved: bool,
+    /// How often the delay has grown since the capacity was measured. A new route's grows once.
+    rises: u32,
+    /// The longest that it has been, in thresholds.
+    peak: f64,
     /// When the capacity was first measured.
     measured_at: Option<Seconds>,
     /// The delay has not moved since this crossing.
@@ -90,9 +102,20 @@ struct Drain {
     tests: u32,
 }
 
+/// Which direction is the likelier cause of a delay.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Blame {
+    This,
+    Other,
+}
+
 pub enum Verdict {
+    /// The queue has gone, and has shown the capacity.
     Drained,
-    /// The delay is no queue of ours, and the route has become longer by this much.
+    /// It has gone, and has shown nothing.
+    Passed,
+    /// The delay is no queue of ours, and the route has become longer by this much. The drain goes
+    /// on until the caller [agrees](Controller::acquit).
     LongerRoute(Seconds),
 }
 
@@ -206,12 +229,18 @@ impl Controller {
         self.clear_until = self.now;
     }
 
-    pub fn observe(&mut self, sample: &Sample) -> Option<Verdict> {
+    /// `packet_time` is the delay that single packets may have added to the sample.
+    pub fn observe(
+        &mut self,
+        sample: &Sample,
+        packet_time: Seconds,
+        blame: Blame,
+    ) -> Option<Verdict> {
         if self.latest.is_some_and(|latest| sample.sent <= latest.sent) {
             return None;
         }
         let queue = sample.rise - MEAN_NOISE * sample.jitter;
-        let threshold = LEAST_QUEUE + self.packet_time().max(MORE_NOISE * sample.jitter);
+        let threshold = LEAST_QUEUE + packet_time.max(MORE_NOISE * sample.jitter);
         let crossing = self.crossing(sample, queue);
         self.delay +=
             (sample.rise.max(0.0) - self.delay) / if self.is_loaded() { 8.0 } else { 2.0 };
@@ -228,20 +257,24 @@ impl Controller {
         (self.latest, self.leapt) = (Some(crossing), leaps);
         if clear {
             self.clear_until = self.now + gap;
-            return self.drain.take().map(|drain| self.settle(&drain));
+            return self.drain.take().map(|drain| self.settle(&drain, blame));
         }
         self.pause();
         if self.queued.len() == 32 {
             self.queued.pop_front();
         }
         self.queued.push_back(crossing);
-        if self.drain.is_none() && queue > threshold {
+        // One probe that waits a little may have come just after a burst.
+        let stands = if self.queued.len() > 1 { 1.0 } else { BURSTS.1 };
+        if self.drain.is_none() && queue > stands * threshold {
             self.drain = Some(Drain {
                 rate_before: self.rate,
                 capacity_before: self.capacity,
                 was_loaded: self.is_loaded(),
                 senders_yield: false,
                 has_moved: false,
+                rises: 0,
+                peak: 0.0,
                 measured_at: None,
                 level_since: crossing,
                 tested_from: crossing,
@@ -275,11 +308,16 @@ impl Controller {
     fn examine(&mut self, now: Crossing, threshold: Seconds, jitter: Seconds) -> Option<Verdict> {
         let (measured, load) = (self.measure(jitter), self.load());
         let drain = self.drain.as_mut()?;
+        drain.peak = drain.peak.max(now.queue / threshold);
+        // A deep fall in the capacity makes a long queue. Without one, it is the senders that paused.
+        let known = drain.rate_before.min(drain.capacity_before);
+        let measured = measured.map(|it| it.max(known * (1.0 - (drain.peak / LONG_QUEUE).powi(2))));
         let change = now.queue - drain.level_since.queue;
-        let moved = change.abs() > threshold;
+        let (moved, is_short) = (change.abs() > threshold, now.queue < BURSTS.1 * threshold);
         if moved {
             (drain.level_since, drain.tested_from, drain.tests) = (now, now, 0);
             drain.has_moved |= drain.measured_at.is_some();
+            drain.rises += u32::from(drain.has_moved && change > 0.0);
         }
         // Light traffic is cut only for a delay that keeps growing, as a new route's does not.
         let suspect = drain.was_loaded || change > threshold;
@@ -289,7 +327,9 @@ impl Controller {
                 drain.senders_yield = load < FULL;
                 self.capacity = capacity;
             } else if drain.measured_at.is_some() && moved {
-                self.capacity = capacity;
+                // Under a queue that is nearly gone, the link rests now and then.
+                let rests = change < 0.0 && is_short;
+                self.capacity = if rests { self.capacity.max(capacity) } else { capacity };
             }
         }
 
@@ -300,7 +340,8 @@ impl Controller {
             // what our shaper held back is a test.
             drain.tests += u32::from(load > 0.9);
             drain.tested_from = now;
-            self.capacity = measured.unwrap_or(self.capacity).min(self.capacity);
+            self.capacity =
+                measured.filter(|_| !is_short).unwrap_or(self.capacity).min(self.capacity);
         }
         // A buffer that a flood keeps full is level too, until the cut is deep enough.
         let tests_needed = if drain.senders_yield { 1 } else { 1 + (now.queue / 0.02) as u32 };
@@ -308,33 +349,45 @@ impl Controller {
         if drain.tests < tests_needed && now.sent < drain.level_since.sent + patience {
             return None;
         }
-        let longer = now.queue.min(drain.level_since.queue);
-        self.acquit();
-        Some(Verdict::LongerRoute(longer))
+        Some(Verdict::LongerRoute(now.queue.min(drain.level_since.queue)))
     }
 
-    /// Ends a drain as if it had never begun.
+    /// Ends a drain as if it had never begun, unless a queue has grown in it besides.
     pub fn acquit(&mut self) {
-        if let Some(drain) = self.drain.take() {
-            (self.rate, self.capacity) = (drain.rate_before, drain.capacity_before);
-            self.queued.clear();
-        }
-    }
-
-    /// Whether the queue being drained is a mild one, which the other direction may have caused.
-    pub fn may_be_innocent(&self) -> bool {
-        self.drain.as_ref().is_some_and(|drain| self.capacity > 0.75 * drain.rate_before)
-    }
-
-    fn settle(&mut self, drain: &Drain) -> Verdict {
-        if drain.measured_at.is_none() {
-            self.rate = drain.rate_before;
+        let Some(drain) = self.drain.take() else { return };
+        self.queued.clear();
+        if drain.rises > 2 {
+            self.settle(&drain, Blame::This);
         } else {
-            self.capacity = self.capacity.min(drain.rate_before.max(drain.capacity_before));
-            let change = (self.capacity / drain.capacity_before).ln().abs();
-            self.unrest = ((self.unrest + (change - ROUGHNESS).max(0.0)) / 2.0).min(MOST_UNREST);
-            self.set_rate(self.margin() * self.capacity);
+            (self.rate, self.capacity) = (drain.rate_before, drain.capacity_before);
         }
+    }
+
+    fn settle(&mut self, drain: &Drain, blame: Blame) -> Verdict {
+        // A deep fall in the capacity is believed whoever seemed the likelier cause.
+        let excused = blame == Blame::Other && self.capacity > DEEP_FALL * drain.rate_before;
+        if drain.measured_at.is_none() || excused {
+            (self.rate, self.capacity) = (drain.rate_before, drain.capacity_before);
+            return Verdict::Passed;
+        }
+        let measured = self.capacity.min(drain.rate_before.max(drain.capacity_before));
+        // The link may have rested between bursts, and then only our own rate was measured.
+        // Taking that for the capacity would lower the rate by the margin time after time.
+        let is_ours = measured > OWN_PACE * self.margin() * drain.rate_before;
+        let burstiness = ((BURSTS.1 - drain.peak) / (BURSTS.1 - BURSTS.0)).clamp(0.0, 1.0);
+        let doubt = if is_ours { burstiness } else { 0.0 };
+        self.capacity = measured + doubt * (drain.capacity_before - measured);
+        let change = (self.capacity / drain.capacity_before).ln().abs();
+        self.unrest = ((self.unrest + (change - ROUGHNESS).max(0.0)) / 2.0).min(MOST_UNREST);
+        // A capacity that is falling is likely to fall further.
+        let fall = (1.0 - self.capacity / drain.capacity_before).clamp(0.0, ROUGHNESS) / 2.0;
+        let safe = (self.margin() - fall) * self.capacity.max(measured);
+        // A cut that may have been needless is partly taken back, up to what the link has carried.
+        let carried = drain.rate_before.min(measured);
+        self.set_rate(
+            safe.min(drain.rate_before.max(self.margin() * measured))
+                + doubt / 2.0 * (carried - safe).max(0.0),
+        );
         Verdict::Drained
     }
 

@@ -3,7 +3,7 @@
 //! At each waking its caller gives it the [traffic](Follower::count), then the
 //! [answers](Follower::answer) that have come, and then lets it [act](Follower::act).
 
-use super::controller::{Controller, Limits, Verdict};
+use super::controller::{Blame, Controller, Limits, Verdict};
 use super::panel::{Answer, Leg, Panel, Probe, Sample};
 use super::{Advice, Seconds, Standing, Traffic};
 use scheduler_common::Rate;
@@ -121,9 +121,11 @@ impl Follower {
         match vote.one_way {
             Some(samples) => {
                 for (side, leg) in [Leg::Out, Leg::Back].into_iter().enumerate() {
-                    let controller = self.controllers[side].as_mut();
-                    let verdict = controller.and_then(|it| it.observe(&samples[side]));
+                    let Some(controller) = &mut self.controllers[side] else { continue };
+                    let verdict =
+                        controller.observe(&samples[side], controller.packet_time(), Blame::This);
                     if let Some(Verdict::LongerRoute(by)) = verdict {
+                        controller.acquit();
                         self.panel.lengthen(leg, by);
                     }
                 }
@@ -144,27 +146,29 @@ impl Follower {
         if loaded == [false; 2] { [out >= back, out < back] } else { loaded }
     }
 
-    /// Lays a round trip's delay on the directions that may have caused it.
+    /// Lays a round trip's delay on the directions that may have caused it. If both may have, both
+    /// drain the queue, and the one whose turn it was to climb takes the blame.
     fn apportion(&mut self, sample: &Sample) {
         let suspects = self.suspects();
-        let mut verdicts = [None, None];
-        for side in [self.turn, 1 - self.turn] {
-            let Some(controller) = &mut self.controllers[side] else { continue };
-            // The one that was climbing takes the blame, once the queue has gone.
-            if verdicts[self.turn].is_some() && controller.may_be_innocent() {
-                controller.acquit();
+        let suspected = self.controllers.iter().zip(suspects).filter(|&(_, is_suspect)| is_suspect);
+        let packet_times = suspected.flat_map(|(it, _)| it).map(Controller::packet_time);
+        // With both loaded, each direction's bursts must not pass for the other's queue.
+        let bursts = if suspects == [true; 2] { 1.5 } else { 1.0 };
+        let packet_time = bursts * packet_times.sum::<Seconds>();
+        let (mut longer, mut undecided) = (None, false);
+        for (side, controller) in self.controllers.iter_mut().enumerate() {
+            let Some(controller) = controller else { continue };
+            let sample = Sample { rise: if suspects[side] { sample.rise } else { 0.0 }, ..*sample };
+            let blame =
+                if side != self.turn && suspects[self.turn] { Blame::Other } else { Blame::This };
+            match controller.observe(&sample, packet_time, blame) {
+                Some(Verdict::LongerRoute(by)) => longer = longer.or(Some(by)),
+                Some(Verdict::Drained) if side == self.turn => self.turn_ends = self.acted_at,
+                _ => undecided |= controller.is_draining(),
             }
-            let cleared = Sample { rise: 0.0, ..*sample };
-            verdicts[side] = controller.observe(if suspects[side] { sample } else { &cleared });
         }
-        if verdicts[self.turn].is_some() {
-            self.turn_ends = self.acted_at;
-        }
-        let longer = verdicts.into_iter().flatten().find_map(|verdict| match verdict {
-            Verdict::LongerRoute(by) => Some(by),
-            Verdict::Drained => None,
-        });
-        if let Some(by) = longer {
+        // One direction's cut does nothing to a queue in the other.
+        if let Some(by) = longer.filter(|_| !undecided) {
             self.panel.lengthen(Leg::RoundTrip, by);
             self.controllers.iter_mut().flatten().for_each(Controller::acquit);
         }
