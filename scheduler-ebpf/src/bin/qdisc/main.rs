@@ -47,11 +47,13 @@ fn connections() -> &'static Connections {
     unsafe { &(*shared_pointer()).connections }
 }
 
-/// For the hooks, which run outside the qdisc's lock and so may read only the switches.
+/// The newest settings, which the qdisc will have taken up when the hook's packet reaches it. The
+/// hooks run outside its lock, and so may read only the switches.
 #[inline(always)]
 fn hook_settings() -> &'static Settings {
     // SAFETY: the map outlives the program. A switch is one byte, which is always valid.
-    unsafe { (*shared_pointer()).scheduler.settings() }
+    let banks = unsafe { &(*shared_pointer()).banks };
+    &header().exchange().newest().of(banks).settings
 }
 
 /// What the engine borrows from the kernel.
