@@ -25,6 +25,8 @@ const SOURCES: [&str; 5] = [
     "scheduler-ebpf/Cargo.toml",
     "scheduler-ebpf/src",
 ];
+/// A part of the name of each function that `core` panics with.
+const PANIC_SYMBOL: &[u8] = b"panicking";
 const LINKER_VERSION: &str = "0.13.0";
 
 /// Where `core` for the BPF target comes from.
@@ -121,7 +123,12 @@ pub fn build() -> Result<()> {
     step("Building the kernel programs");
     toolchain.cargo("build").run()?;
     for (program, object) in OBJECTS {
-        fs::write(object, fs::read(format!("scheduler-ebpf/target/{TARGET}/release/{program}"))?)?;
+        let bytes = fs::read(format!("scheduler-ebpf/target/{TARGET}/release/{program}"))?;
+        ensure!(
+            !bytes.windows(PANIC_SYMBOL.len()).any(|window| window == PANIC_SYMBOL),
+            "{program} can panic, and no verifier would take it; look for a new index or division"
+        );
+        fs::write(object, bytes)?;
     }
     Ok(fs::write(HASH_FILE, hash()?)?)
 }

@@ -238,8 +238,9 @@ impl RuleTables {
         self.source[0].narrow(tuple.source[0], &mut set);
         self.destination[0].narrow(tuple.destination[0], &mut set);
         if fields.family == Family::Ipv6 {
-            for (word, &host) in host.iter().enumerate().skip(1) {
-                self.host[word].narrow(host, &mut set);
+            #[expect(clippy::needless_range_loop, reason = "`skip` leaves a bounds check in BPF")]
+            for word in 1..4 {
+                self.host[word].narrow(host[word], &mut set);
                 self.source[word].narrow(tuple.source[word], &mut set);
                 self.destination[word].narrow(tuple.destination[word], &mut set);
             }
