@@ -120,16 +120,15 @@ fn tcp_that_asks_for_ecn_is_marked_instead_of_dropped_unless_that_is_turned_off(
     ] {
         let home = Home::new(ipv6);
         home.network.client.sysctl("net/ipv4/tcp_ecn", "1");
-        // A tail loss probe is a retransmission with nothing lost, and so cannot be marked.
-        for sender in [&home.network.client, &home.network.server] {
-            sender.sysctl("net/ipv4/tcp_early_retrans", "0");
-        }
         attach(&home, incoming, flags);
         let kind = Kind::Transfers { count: 1, congestion_control: "cubic" };
         let mix = Mix { home: &home, incoming, warm_up: millis(500), length: seconds(1) };
-        mix.run(&[Source { host: 0, dscp: DF, kind }]);
-
-        let status = home.network.router.status();
+        // The segments that end a connection cannot be marked, so the counters are read before them.
+        let status = std::thread::scope(|scope| {
+            scope.spawn(|| mix.run(&[Source { host: 0, dscp: DF, kind }]));
+            std::thread::sleep(millis(1400));
+            home.network.router.status()
+        });
         let (marked, early) =
             (status.total(|it| it.marked_packets), status.total(|it| it.drops["early"]));
         let received =

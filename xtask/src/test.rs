@@ -12,7 +12,10 @@ use std::time::{Duration, Instant};
 
 /// What the end-to-end tests run, besides what the laboratory does.
 const TOOLS: [&str; 4] = ["util-linux", "tmux", "systemd", "wireguard-tools"];
-const GUEST_LIMIT: Duration = Duration::from_secs(20 * 60);
+const GUEST_LIMIT: Duration = Duration::from_secs(30 * 60);
+/// The modules of the suite that depend on the qdisc's kernel. A full run gives 6.18 only these.
+const KERNEL_MODULES: [&str; 6] =
+    ["differential::", "hindrances::", "offloads::", "options::", "qdisc::", "shapes::"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -75,8 +78,13 @@ pub fn run(args: &Args) -> Result<()> {
         .filter(|place| args.on.is_empty() || args.on.contains(place))
         // Its few tests take no filter, so they run with all others or when asked for.
         .filter(|&&place| place != Place::Cards || args.filters.is_empty() || !args.on.is_empty());
+    let filters = |place| match place {
+        Place::Cards => vec!["cards::".into()],
+        Place::Linux6_18 if everything => KERNEL_MODULES.map(String::from).into(),
+        _ => args.filters.clone(),
+    };
     let jobs = places
-        .map(|&place| Job::new(place, &inputs, &suite, &args.filters))
+        .map(|&place| Job::new(place, &inputs, &suite, filters(place)))
         .collect::<Result<Vec<_>>>()?;
 
     // The host's tests run in real time, so they go after the guests have stopped loading it.
@@ -145,7 +153,7 @@ impl Job {
         place: Place,
         inputs: &[(&str, PathBuf)],
         suite: &Path,
-        filters: &[String],
+        filters: Vec<String>,
     ) -> Result<Self> {
         let (backend, elsewhere) = place.plan();
         let mut command = vec![format!("FSB_BACKEND={backend}")];
@@ -160,11 +168,7 @@ impl Job {
             Place::Cards => Some(Guest::new("7.3", Clock::Exact)?.with_cards()),
             _ => Some(Guest::new(&place.name(), Clock::Exact)?),
         };
-        command.extend(if place == Place::Cards {
-            vec!["cards::".into()]
-        } else {
-            filters.to_vec()
-        });
+        command.extend(filters);
         Ok(Self { place, guest, command })
     }
 

@@ -49,7 +49,7 @@ pub struct Classifier {
     network: Network,
     /// From the frame's bytes, or `NO_VLAN`.
     vlan_priority: u8,
-    connection_mark: u32,
+    fields: Fields,
 }
 
 impl Classifier {
@@ -185,28 +185,28 @@ impl Classifier {
 
     #[inline(always)]
     fn apply_rules(&mut self, packet: &impl Metadata, settings: &Settings, rules: &RuleTables) {
-        self.connection_mark = 0;
+        self.fields.connection_mark = 0;
         if settings.reads_connection_mark {
             cold_path();
-            self.connection_mark = packet.connection_mark(&self.offer.tuple);
+            self.fields.connection_mark = packet.connection_mark(&self.offer.tuple);
         }
-        let this = checkpoint(self);
-        let segment = this.offer.size.0 / packet.segments().max(1);
-        let fields = Fields {
-            family: match this.network.kind {
-                Kind::Ipv4 => Family::Ipv4,
-                Kind::Ipv6 => Family::Ipv6,
-                _ => Family::Other,
-            },
-            dscp: this.network.dscp().map_or(NO_DSCP, usize::from),
-            vlan_priority: packet.vlan_tag().map_or(this.vlan_priority, vlan_priority).into(),
-            mark: packet.mark(),
-            priority: packet.priority(),
-            connection_mark: this.connection_mark,
-            // From the IP header on, so that it is the same in every wrapping.
-            size: surplus(segment.into(), this.network.offset.into()) as u32,
+        let Self { fields, network, .. } = checkpoint(self);
+        fields.family = match network.kind {
+            Kind::Ipv4 => Family::Ipv4,
+            Kind::Ipv6 => Family::Ipv6,
+            _ => Family::Other,
         };
-        if let Some(class) = rules.first_match(&fields, &this.offer.tuple, &this.offer.host) {
+        fields.dscp = network.dscp().map_or(NO_DSCP, usize::from);
+        let this = checkpoint(self);
+        this.fields.vlan_priority =
+            packet.vlan_tag().map_or(this.vlan_priority, vlan_priority).into();
+        (this.fields.mark, this.fields.priority) = (packet.mark(), packet.priority());
+        let this = checkpoint(this);
+        let segment = this.offer.size.0 / packet.segments().max(1);
+        // From the IP header on, so that it is the same in every wrapping.
+        this.fields.size = surplus(segment.into(), this.network.offset.into()) as u32;
+        let this = checkpoint(this);
+        if let Some(class) = rules.first_match(&this.fields, &this.offer.tuple, &this.offer.host) {
             this.offer.class = class;
         }
     }

@@ -176,14 +176,17 @@ impl RangeField {
 }
 
 /// The IP version of a packet, as an index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
 pub enum Family {
-    Other,
+    Other = 0,
     Ipv4,
     Ipv6,
 }
 
 /// A packet's fields. One that it lacks has a value that only rules silent on it allow.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
 pub(super) struct Fields {
     pub family: Family,
     pub dscp: usize,
@@ -223,7 +226,7 @@ impl RuleTables {
         tuple: &Tuple,
         host: &[u32; 4],
     ) -> Option<Class> {
-        let mut set = self.family[fields.family as usize];
+        let mut set = *self.family.get(opaque(fields.family as usize))?;
         set.keep(self.dscp.get(opaque(fields.dscp))?);
         set.keep(self.vlan_priority.get(opaque(fields.vlan_priority))?);
         set.keep(self.protocol.get(opaque(tuple.protocol as usize))?);

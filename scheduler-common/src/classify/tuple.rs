@@ -58,10 +58,11 @@ enum Part {
 }
 
 impl Tuple {
-    /// For a caller that wants no more of a packet. Returns whether it could be read.
+    /// For a caller that wants no more of a packet. Returns whether it could be read. It passes one
+    /// extension header at most, since on the stack each further one multiplies the verifier's work.
     #[inline(always)]
     pub fn read_frame(&mut self, frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> bool {
-        self.read(frame, &Network::find(frame, link_layer))
+        self.read_past(1, frame, &Network::find(frame, link_layer))
     }
 
     /// The source, unless `side` is the destination.
@@ -95,12 +96,22 @@ impl Tuple {
     /// Returns false if the frame ended, or the extension headers ran on, before all was read.
     #[inline(always)]
     pub(super) fn read(&mut self, frame: &(impl Frame + ?Sized), network: &Network) -> bool {
+        self.read_past(MAX_EXTENSION_HEADERS, frame, network)
+    }
+
+    #[inline(always)]
+    fn read_past(
+        &mut self,
+        extensions: usize,
+        frame: &(impl Frame + ?Sized),
+        network: &Network,
+    ) -> bool {
         (self.source_port, self.destination_port, self.part) = (NO_PORT, NO_PORT, Part::Whole);
         self.ipv6 = network.kind == Kind::Ipv6;
         match network.kind {
             Kind::Ipv4 => self.read_ipv4(frame, network),
             Kind::Ipv6 => {
-                self.read_ipv6(frame, network.offset);
+                self.read_ipv6(extensions, frame, network.offset);
                 if is_extension(checkpoint(self).protocol) {
                     self.protocol = NO_PROTOCOL;
                     return self.part == Part::Later;
@@ -136,13 +147,13 @@ impl Tuple {
 
     /// Leaves an extension header's number as the protocol if it cannot get past them all.
     #[inline(always)]
-    fn read_ipv6(&mut self, frame: &(impl Frame + ?Sized), start: u32) {
+    fn read_ipv6(&mut self, extensions: usize, frame: &(impl Frame + ?Sized), start: u32) {
         for word in 0..4 {
             self.source[word] = frame.be32(start + 8 + 4 * word as u32);
             self.destination[word] = frame.be32(start + 24 + 4 * word as u32);
         }
         (self.protocol, self.offset) = (u32::from(frame.be16(start + 6) >> 8), start + IPV6_HEADER);
-        for _ in 0..MAX_EXTENSION_HEADERS {
+        for _ in 0..extensions {
             let this = checkpoint(self);
             if !is_extension(this.protocol)
                 || this.part == Part::Later

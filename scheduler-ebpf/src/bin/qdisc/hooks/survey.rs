@@ -5,6 +5,7 @@ use scheduler_common::layout::Header;
 use scheduler_common::layout::linkage::Place;
 use scheduler_ebpf::detour::Hooked;
 use scheduler_ebpf::detour::sight::{self, Address};
+use scheduler_ebpf::kernel;
 
 /// A namespace with more devices is taken to have an egress chain on one of them.
 const MOST_DEVICES: u32 = 512;
@@ -42,14 +43,13 @@ fn has_ingress_hooks(device: Address) -> bool {
 fn has_egress_chains(device: Address) -> bool {
     let list = device.follow(Place::Namespace).at(Place::Devices);
     let mut entry = list.pointer(0);
-    for _ in 0..MOST_DEVICES {
-        if entry == list {
-            return false;
+    kernel::repeat(MOST_DEVICES, || {
+        let has_none = entry != list
+            && entry.around(Place::DeviceList).follow(Place::EgressChains) == Address::NULL;
+        if has_none {
+            entry = entry.pointer(0);
         }
-        if entry.around(Place::DeviceList).follow(Place::EgressChains) != Address::NULL {
-            break;
-        }
-        entry = entry.pointer(0);
-    }
-    true
+        has_none
+    });
+    entry != list
 }
