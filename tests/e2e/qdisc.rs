@@ -133,3 +133,23 @@ fn incoming_traffic_goes_round_an_ifb_device_that_is_down_or_gone() {
     pair.b.attach("v1 --rate 10mbit --ingress");
     assert_eq!((&*pair.b.status().state, pair.b.devices().len()), ("scheduling", 3));
 }
+
+#[test]
+fn auto_falls_back_to_the_relay_when_the_kernel_refuses_the_qdisc() {
+    // Programs that call the kernel's functions need its JIT.
+    let set_jit = |value| std::fs::write("/proc/sys/net/core/bpf_jit_enable", value).unwrap();
+    let pair = Pair::new();
+    let before = pair.a.picture();
+    set_jit("0");
+    let refused =
+        ["--rate 5mbit --backend qdisc", ""].map(|it| pair.a.fsb(&format!("attach v0 {it}")));
+    let after = pair.a.picture();
+    let attached = pair.a.fsb("attach v0 --rate 5mbit");
+    set_jit("1");
+    refused[0].fails(1, &["the kernel refused the program"]);
+    refused[1].fails(1, &["the kernel refused the program", "needs a rate"]);
+    assert_eq!(after, before);
+    assert!(attached.ok().contains("relay back end: the kernel refused the qdisc"));
+    pair.assert_connected();
+    assert!(pair.a.drained_status().total(|class| class.sent_packets) > 0);
+}

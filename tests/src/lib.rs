@@ -3,6 +3,7 @@
 //! It panics when it cannot do what it is asked, as a test should. It needs root, and the variables
 //! `FSB` (the binary) and `FSB_BACKEND` (`qdisc` or `relay`), which `cargo xtask` sets.
 
+pub mod cni;
 pub mod daemon;
 pub mod differential;
 pub mod frames;

@@ -11,7 +11,16 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// What the end-to-end tests run, besides what the laboratory does.
-const TOOLS: [&str; 4] = ["util-linux", "tmux", "systemd", "wireguard-tools"];
+const TOOLS: [&str; 8] = [
+    "busybox-static",
+    "containernetworking-plugins",
+    "runc",
+    "podman",
+    "systemd",
+    "tmux",
+    "util-linux",
+    "wireguard-tools",
+];
 const GUEST_LIMIT: Duration = Duration::from_secs(30 * 60);
 /// The modules of the suite that depend on the qdisc's kernel. A full run gives 6.18 only these.
 const KERNEL_MODULES: [&str; 6] =

@@ -3,17 +3,24 @@
 use super::hindrances::{self, Site};
 use super::suitability::{check_link, link_facts, schedule_for};
 use super::takeover::{Removal, Takeover};
-use super::{Attachment, Record, RootQdisc, State, helpers};
+use super::{Attachment, Pod, Record, RootQdisc, State, helpers};
 use crate::config::{BackendChoice, Mistake, Policy};
 use crate::kernel::hook::Hook;
 use crate::kernel::lock::Lock;
 use crate::kernel::netlink::{Link, LinkType, Netlink};
 use crate::kernel::shared_map::SharedMap;
-use crate::kernel::{KernelTypes, device, privileges, programs};
+use crate::kernel::{KernelTypes, device, failed_with, privileges, programs};
 use crate::schedule::Schedule;
 use anyhow::{Context, Result, bail};
 use scheduler_common::layout::{Backend, Direction, Identity, MAGIC, VERSION};
 use std::collections::HashSet;
+
+/// The kernel's own code for a missing feature, which leaks out of the verifier.
+const ENOTSUPP: i32 = 524;
+/// What a kernel says when it will never take the qdisc: its verifier, its JIT, a security module
+/// or a missing module stands in the way.
+const REFUSALS: [i32; 6] =
+    [libc::E2BIG, libc::EACCES, libc::EINVAL, libc::EOPNOTSUPP, libc::EPERM, ENOTSUPP];
 
 /// What to schedule one direction of an interface with.
 pub struct Request<'a> {
@@ -24,6 +31,8 @@ pub struct Request<'a> {
     pub replace: bool,
     /// See [`Record::managed`].
     pub managed: Option<u64>,
+    /// `None` keeps the pod of an attachment that is there.
+    pub pod: Option<&'a Pod>,
 }
 
 pub struct Applied {
@@ -212,14 +221,36 @@ impl Manager {
 
     /// Makes a new attachment, which is the heir of any that is there.
     fn install(&mut self, request: &Request) -> Result<Applied> {
+        let old = self.find(request.link.index, request.direction);
+        if old.is_some_and(|it| it.stays_a_relay(request.policy)) {
+            return self.install_with(request, None, "as before".into());
+        }
+        let (types, reason) = choose_backend(request.policy)?;
+        let may_fall_back = types.is_some() && request.policy.backend != Some(BackendChoice::Qdisc);
+        match self.install_with(request, types, reason) {
+            Err(refusal) if may_fall_back && failed_with(&refusal, &REFUSALS) => {
+                let cause = refusal.root_cause();
+                let reason =
+                    format!("the kernel refused the qdisc: {cause}; `--backend qdisc` says more");
+                self.install_with(request, None, reason).map_err(|error| {
+                    refusal.context(format!("the relay cannot stand in for the qdisc ({error:#})"))
+                })
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// With the kernel's `types` it is a qdisc, and without them a relay.
+    fn install_with(
+        &mut self,
+        request: &Request,
+        mut types: Option<KernelTypes>,
+        reason: String,
+    ) -> Result<Applied> {
         let (link, direction, netlink) = (request.link, request.direction, &mut self.netlink);
         let old = self.attachments.iter().find(|it| it.is_on(link.index, direction));
         let old_relay = old.filter(|it| it.backend() == Backend::RELAY);
-        let stays_a_relay = old_relay.is_some_and(|it| it.suits(request.policy));
-        let (mut types, reason) = match stays_a_relay {
-            true => (None, "as before".into()),
-            false => choose_backend(request.policy)?,
-        };
+        let stays_a_relay = old.is_some_and(|it| it.stays_a_relay(request.policy));
         let backend = if types.is_some() { Backend::QDISC } else { Backend::RELAY };
         Site { link, direction, backend }.check()?;
         let (mut record, mut schedule) = prepare(request, backend)?;
@@ -249,8 +280,10 @@ impl Manager {
             map: SharedMap::create(identity).context("cannot make the scheduler's BPF map")?,
         };
         // A later release's attachment cannot be read, and so leaves nothing to inherit.
-        let readable = old.and_then(|it| Some((it, it.record().ok()?.accounts)));
-        record.accounts = readable.iter().flat_map(|(_, accounts)| accounts).cloned().collect();
+        let readable = old.and_then(|it| Some((it, it.record().ok()?)));
+        if let Some((_, earlier)) = &readable {
+            record.carry_on_from(earlier.clone());
+        }
         new.publish(record, &mut schedule)?;
         let running_relay = old_relay.filter(|it| it.header().live.get() != 0);
         let mut switch = || {
@@ -320,6 +353,10 @@ impl Attachment {
         choice == BackendChoice::Auto || choice.word() == self.backend().name()
     }
 
+    fn stays_a_relay(&self, policy: &Policy) -> bool {
+        self.backend() == Backend::RELAY && self.suits(policy)
+    }
+
     fn change(&self, netlink: &mut Netlink, request: &Request, state: State) -> Result<Applied> {
         let backend = self.backend();
         let (record, mut schedule) = prepare(request, backend)?;
@@ -376,6 +413,7 @@ fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mi
         policy: request.policy.clone(),
         link,
         managed: request.managed,
+        pod: request.pod.cloned(),
         accounts: Vec::new(),
     };
     Ok((record, schedule))

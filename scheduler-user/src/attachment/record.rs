@@ -1,6 +1,6 @@
 //! An attachment's settings as the user gave them, kept beside the engine's form of them.
 
-use super::{Attachment, inheritance};
+use super::{Attachment, Pod, inheritance};
 use crate::config::{Mistake, Policy};
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::{Context, Result};
@@ -19,6 +19,8 @@ pub struct Record {
     /// The [`Record::fingerprint`] of the file's policy, if a daemon has applied one. It outlasts
     /// `fsb set`, so a restarted daemon can tell a changed file from a changed attachment.
     pub managed: Option<u64>,
+    /// Whom it serves, if a container runtime had it made.
+    pub pod: Option<Pod>,
     /// The name of the class that counts in each account, removed classes included.
     #[serde(default)]
     pub(super) accounts: Vec<String>,
@@ -27,6 +29,12 @@ pub struct Record {
 impl Record {
     pub fn fingerprint(policy: &Policy) -> u64 {
         crate::kernel::programs::stable_hash(compact_json(policy).iter())
+    }
+
+    /// Takes from the record before it what no change of settings alters.
+    pub(super) fn carry_on_from(&mut self, earlier: Self) {
+        self.accounts = earlier.accounts;
+        self.pod = self.pod.take().or(earlier.pod);
     }
 
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
@@ -75,7 +83,7 @@ impl Attachment {
         let (newest, stored) = view.newest();
         let first = stored.is_empty();
         if !first {
-            record.accounts = Record::parse(&stored)?.accounts;
+            record.carry_on_from(Record::parse(&stored)?);
         }
 
         let (counters, in_use) = (view.counters(), view.in_use());

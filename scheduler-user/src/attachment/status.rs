@@ -1,7 +1,7 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
 use super::reading::ClassOutline;
-use super::{Attachment, AutorateStatus, Settings, State, Usage};
+use super::{Attachment, AutorateStatus, Pod, Settings, State, Usage};
 use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
@@ -19,6 +19,7 @@ pub struct Status {
     pub device: String,
     pub direction: &'static str,
     pub backend: &'static str,
+    pub pod: Option<Pod>,
     /// Whether traffic is being scheduled.
     pub attached: bool,
     pub state: State,
@@ -158,6 +159,7 @@ impl Attachment {
         Ok(Some(Status {
             direction: self.direction().name(),
             backend: self.backend().name(),
+            pod: record.pod.clone(),
             attached: state.schedules(),
             state,
             discipline: outline.discipline,

@@ -23,7 +23,8 @@ pub fn run(Args { replace, target }: &Args) -> Result<()> {
     let link = &find_link(&mut manager.netlink, &target.interface)?;
     let direction = target.direction();
     let managed = manager.find(link.index, direction).and_then(|it| it.record().ok()?.managed);
-    let applied = manager.attach(&Request { link, direction, policy, replace: *replace, managed });
+    let applied =
+        manager.attach(&Request { link, direction, policy, replace: *replace, managed, pod: None });
     if *replace && applied.is_ok() && direction == Direction::EGRESS {
         // The other half of the shaper that was just replaced.
         let incoming = Redirect::warning(&mut manager.netlink, link).unwrap_or_default();

@@ -1,6 +1,8 @@
 //! `fsb check`.
 
+use crate::attachment::matching;
 use crate::attachment::preview::{Preview, backend_here, refuse_second_names};
+use crate::config::patterns::is_pattern;
 use crate::config::{ConfigFile, Policy};
 use crate::human::{self, printable};
 use crate::kernel::netlink::{Link, Netlink};
@@ -24,6 +26,8 @@ pub fn run(args: &Args) -> Result<()> {
     file.warnings().for_each(|warning| eprintln!("warning: {warning}"));
     let mut netlink = Netlink::open()?;
     refuse_second_names(&file, &mut netlink)?;
+    matching::check(&file, &mut netlink)?;
+    let matches = matching::by_pattern(&file, &mut netlink)?;
     let (mut sections, mut warnings) = (Vec::new(), Vec::new());
     for ((device, direction), policy) in &file.policies {
         let link = netlink.link_named(device)?;
@@ -35,9 +39,15 @@ pub fn run(args: &Args) -> Result<()> {
         let title = format!("{} {direction}", printable(device));
         let all = preview.schedule.warnings.iter().cloned().chain(trouble_here(policy));
         warnings.extend(all.map(|warning| format!("warning: {title}: {warning}")));
+        let matched = matches.iter().filter(|(pattern, _)| pattern == device);
+        let absence = match Vec::from_iter(matched.map(|(_, link)| printable(&link.name))) {
+            _ if !is_pattern(device) => "no such interface here, so".into(),
+            names if names.is_empty() => "it matches no interface here;".into(),
+            names => format!("it matches {} here;", names.join(", ")),
+        };
         sections.push(format!(
             "{title}: {}\n{}",
-            describe(link.as_ref(), &preview),
+            describe(link.as_ref(), &absence, &preview),
             preview.schedule.table()
         ));
     }
@@ -49,8 +59,9 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{}", sections.join("\n\n"))?)
 }
 
-/// The rate and the link that the figures are for, and what of them is assumed.
-fn describe(link: Option<&Link>, preview: &Preview) -> String {
+/// The rate and the link that the figures are for, and what of them is assumed. `absence` says why
+/// there is no `link`.
+fn describe(link: Option<&Link>, absence: &str, preview: &Preview) -> String {
     let Preview { schedule, facts, speed_assumed } = preview;
     let pace = match schedule.rate {
         Some(rate) if schedule.settings.shaped => human::rate(rate),
@@ -60,7 +71,7 @@ fn describe(link: Option<&Link>, preview: &Preview) -> String {
     let speed = facts.speed.map(|speed| format!(" at {}", human::rate(Rate(speed))));
     let shape = format!("{kind}{} with an MTU of {}", speed.unwrap_or_default(), facts.mtu);
     match link {
-        None => format!("{pace}; no such interface here, so assuming {shape}"),
+        None => format!("{pace}; {absence} assuming {shape}"),
         Some(_) if *speed_assumed => format!("{pace}; it has no carrier, so assuming {shape}"),
         Some(_) => format!("{pace}, on {shape}"),
     }

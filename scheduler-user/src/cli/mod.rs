@@ -61,6 +61,9 @@ enum Command {
 /// Runs `fsb` with this process's arguments. The status is 0 when done, 1 on failure and 2 on
 /// wrong usage.
 pub fn run() -> ExitCode {
+    if crate::cni::is_called() {
+        return crate::cni::run();
+    }
     let result = match arguments::parse() {
         Command::Attach(args) => attach::run(&args),
         Command::Set(args) => set::run(&args),

@@ -32,7 +32,7 @@ pub fn run(Args { target }: &Args) -> Result<()> {
     }
     let policy = &target.policy(file.as_ref(), &record.policy)?;
     let applied = manager.change(
-        &Request { link, direction, policy, replace: false, managed: record.managed },
+        &Request { link, direction, policy, replace: false, managed: record.managed, pod: None },
         state,
     );
     close(manager);

@@ -113,6 +113,9 @@ fn describe(status: &Status) -> String {
         status.backend
     )];
     lines.extend(
+        status.pod.iter().map(|pod| format!("  for {}", human::printable(&pod.to_string()))),
+    );
+    lines.extend(
         status.state.problem().map(|problem| format!("  {problem}; attach again to mend it")),
     );
 

@@ -3,7 +3,7 @@
 use super::mistake::Step;
 use super::text::serde_as_text;
 use super::yaml::{self, Doubt, Node};
-use super::{Mistake, Policy, Remark, encoding, nearest};
+use super::{Mistake, Policy, Remark, encoding, nearest, patterns};
 use crate::kernel::netlink::MAX_NAME_BYTES;
 use anyhow::{Result, anyhow, bail};
 use scheduler_common::layout::Direction;
@@ -25,7 +25,7 @@ pub struct ConfigFile {
     root: Node,
     doubts: Vec<Doubt>,
     pub metrics: Metrics,
-    /// By interface name and direction.
+    /// By interface name or pattern, and direction.
     pub policies: BTreeMap<(String, Direction), Policy>,
 }
 
@@ -71,16 +71,28 @@ impl ConfigFile {
         self.doubts.iter().map(|doubt| doubt.remark.in_file(&self.title))
     }
 
+    /// The names and patterns, each once for every direction that it has.
+    pub fn names(&self) -> impl Iterator<Item = &str> + Clone {
+        self.policies.keys().map(|(name, _)| name.as_str())
+    }
+
+    /// What the file lists `device` as: its own name, unless only a pattern matches it.
+    pub fn entry<'a>(&'a self, device: &'a str) -> &'a str {
+        let is_listed = self.names().any(|name| name == device);
+        patterns::best_pattern(self.names(), device).filter(|_| !is_listed).unwrap_or(device)
+    }
+
     /// Those of [`Self::warnings`] that concern one policy.
     pub fn warnings_for(&self, device: &str, direction: Direction) -> Vec<String> {
-        let place = ["interfaces", device, direction.name()].map(Step::from);
+        let place = ["interfaces", self.entry(device), direction.name()].map(Step::from);
         let doubts = self.doubts.iter().filter(|doubt| doubt.path.starts_with(&place));
         doubts.map(|doubt| doubt.remark.in_file(&self.title)).collect()
     }
 
     pub fn policy(&self, device: &str, direction: Direction) -> Result<&Policy> {
+        let device = self.entry(device);
         self.policies.get(&(device.into(), direction)).ok_or_else(|| {
-            let (file, names) = (&self.title, self.policies.keys().map(|(name, _)| name.as_str()));
+            let (file, names) = (&self.title, self.names());
             if names.clone().any(|name| name == device) {
                 let fix = if direction == Direction::EGRESS { "pass" } else { "leave out" };
                 return anyhow!(
@@ -96,7 +108,8 @@ impl ConfigFile {
 
     /// A mistake in one of this file's policies, with its line.
     pub fn locate(&self, device: &str, direction: Direction, mistake: &Mistake) -> anyhow::Error {
-        let mistake = mistake.clone().under(direction.name()).under(device).under("interfaces");
+        let mistake =
+            mistake.clone().under(direction.name()).under(self.entry(device)).under("interfaces");
         let message = format!("{device} {direction}: {mistake}");
         anyhow!(Remark::at(self.root.line_of(&mistake.path), message).in_file(&self.title))
     }

@@ -8,6 +8,7 @@ mod file;
 mod link;
 pub mod meanings;
 mod mistake;
+pub mod patterns;
 mod policy;
 pub mod printing;
 mod rule;

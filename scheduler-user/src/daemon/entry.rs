@@ -90,6 +90,10 @@ impl Entry {
         self.direction
     }
 
+    pub fn link_index(&self) -> Option<u32> {
+        self.link.as_ref().map(|link| link.index)
+    }
+
     pub fn is_in_order(&self) -> bool {
         self.condition == Condition::InOrder
     }
@@ -192,6 +196,7 @@ impl Entry {
             // Listing the interface in the file is the operator's word that it is ours.
             replace: true,
             managed: Some(self.fingerprint),
+            pod: None,
         })?;
         let cause = match need {
             Need::Routine(cause) => cause,

@@ -3,8 +3,9 @@
 use super::autorate::Assignment;
 use super::entry::Entry;
 use super::metrics::Expected;
-use crate::attachment::Manager;
+use crate::attachment::{Manager, matching};
 use crate::config::ConfigFile;
+use crate::config::patterns::is_pattern;
 use anyhow::Result;
 use scheduler_common::layout::Direction;
 use std::collections::{BTreeMap, HashSet};
@@ -18,8 +19,15 @@ const RETRY: Duration = Duration::from_secs(1);
 /// An interface's index, and a direction.
 type Place = (u32, Direction);
 
+/// By the interface's name and the direction.
+type Entries = BTreeMap<(String, Direction), Entry>;
+
 pub struct Keeper {
-    entries: BTreeMap<(String, Direction), Entry>,
+    file: ConfigFile,
+    /// One for each name in the file, and for each interface that a pattern matches now.
+    entries: Entries,
+    /// Those of the file before, from a reload until the next pass.
+    replaced: Option<Entries>,
     next_pass: Instant,
     /// Why the last pass failed, so that a lasting fault is logged once.
     failure: Option<String>,
@@ -30,24 +38,65 @@ pub struct Keeper {
 
 impl Keeper {
     pub fn new(file: ConfigFile) -> Self {
-        let entries = file.policies.into_iter().map(|((name, direction), policy)| {
-            ((name.clone(), direction), Entry::new(name, direction, policy))
-        });
-        Self {
-            entries: entries.collect(),
+        let mut keeper = Self {
+            file,
+            entries: Entries::new(),
+            replaced: None,
             next_pass: Instant::now(),
             failure: None,
             warnings: Vec::new(),
             assignments: Vec::new(),
-        }
+        };
+        keeper.list_named();
+        keeper
     }
 
     /// The next pass applies `file`, also over what `fsb set` has changed.
     pub fn reload(&mut self, file: ConfigFile) {
-        let mut earlier = std::mem::replace(self, Self::new(file)).entries;
-        for (key, entry) in &mut self.entries {
-            entry.succeed(earlier.remove(key));
+        let earlier = std::mem::replace(self, Self::new(file));
+        let mut replaced = earlier.replaced.unwrap_or_default();
+        replaced.extend(earlier.entries);
+        (self.replaced, self.entries) = (Some(replaced), Entries::new());
+        self.list_named();
+    }
+
+    fn list(&mut self, name: &str, listed_as: &str) {
+        for direction in [Direction::EGRESS, Direction::INGRESS] {
+            let key = (name.to_owned(), direction);
+            if let Some(policy) = self.file.policies.get(&(listed_as.into(), direction))
+                && !self.entries.contains_key(&key)
+            {
+                let mut entry = Entry::new(name.into(), direction, policy.clone());
+                if let Some(replaced) = &mut self.replaced {
+                    entry.succeed(replaced.remove(&key));
+                }
+                self.entries.insert(key, entry);
+            }
         }
+    }
+
+    fn list_named(&mut self) {
+        let names = self.file.names().filter(|name| !is_pattern(name));
+        for name in Vec::from_iter(names.map(String::from)) {
+            self.list(&name, &name);
+        }
+    }
+
+    /// An interface that goes takes its entry along, since the next of that name may be another
+    /// customer's, and must not get what `fsb set` gave this one.
+    fn list_matches(&mut self, manager: &mut Manager) -> Result<()> {
+        let matches = matching::by_pattern(&self.file, &mut manager.netlink)?.into_iter();
+        let matches: BTreeMap<_, _> =
+            matches.map(|(pattern, link)| (link.name, (link.index, pattern.to_owned()))).collect();
+        self.entries.retain(|key @ (name, _), entry| match matches.get(name) {
+            Some(&(index, _)) => entry.link_index().is_none_or(|known| known == index),
+            None => !is_pattern(name) && self.file.policies.contains_key(key),
+        });
+        for (name, (_, pattern)) in &matches {
+            self.list(name, pattern);
+        }
+        self.replaced = None;
+        Ok(())
     }
 
     /// Holds the namespace's lock while it runs, and no longer.
@@ -64,6 +113,7 @@ impl Keeper {
 
     fn mend_all(&mut self) -> Result<()> {
         let mut manager = Manager::open()?;
+        self.list_matches(&mut manager)?;
         let mut wanted = HashSet::new();
         for entry in self.entries.values_mut() {
             let link = manager.netlink.link_named(entry.name())?;

@@ -1,5 +1,6 @@
 //! Decides whether the daemon takes a file, before any of it is applied.
 
+use crate::attachment::matching;
 use crate::attachment::preview::{Preview, refuse_second_names};
 use crate::config::ConfigFile;
 use crate::kernel::netlink::Netlink;
@@ -21,6 +22,7 @@ pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
     let mut netlink = Netlink::open()?;
     if occasion == Occasion::Reload {
         refuse_second_names(&file, &mut netlink)?;
+        matching::check(&file, &mut netlink)?;
     }
     // An absent link may turn out to be a tunnel, whose small packets allow shorter delays.
     let small_link =

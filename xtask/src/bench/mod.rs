@@ -4,6 +4,7 @@ mod rrul;
 mod scenes;
 mod simulator;
 
+use crate::apt;
 use crate::lab::{self, Backend, Place};
 use crate::vm::{self, Clock};
 use anyhow::Result;
@@ -43,6 +44,8 @@ enum Benchmark {
     AckFilter,
     /// A link whose rate moves, beside CAKE
     Autorate,
+    /// The CNI plugin beside the standard `bandwidth` one, with relays on this machine
+    Cni,
     /// The relay's speed, in real time on this machine
     Relay,
     /// The engine's nanoseconds a packet on this machine
@@ -69,6 +72,9 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Autorate => {
             let words = args.only.iter().map(String::as_str);
             lab::run(guest, &["autorate"].into_iter().chain(words).collect::<Vec<_>>())
+        }
+        Benchmark::Cni => {
+            apt::ensure(&["containernetworking-plugins"]).and_then(|()| lab::run(host, &["cni"]))
         }
         Benchmark::Relay => lab::run(host, &["relay"]),
         Benchmark::Engine => lab::run(host, &["engine"]),

@@ -88,8 +88,19 @@ struct Reading {
 
 type Label<'a> = (&'static str, &'a str);
 
-fn place<'a>(device: &'a str, direction: &'a str) -> [Label<'a>; 2] {
-    [("device", device), ("direction", direction)]
+fn place<'a>(device: &'a str, direction: &'a str) -> Vec<Label<'a>> {
+    vec![("device", device), ("direction", direction)]
+}
+
+/// What every series of an attachment is labelled with.
+fn labels_of(status: &Status) -> Vec<Label<'_>> {
+    let mut labels = place(&status.device, status.direction);
+    if let Some(pod) = &status.pod {
+        let names = [("namespace", &pod.namespace), ("pod", &pod.name)];
+        labels
+            .extend(names.into_iter().filter_map(|(label, name)| Some((label, name.as_deref()?))));
+    }
+    labels
 }
 
 fn count(family: &mut MetricEncoder, labels: &impl EncodeLabelSet, value: u64) -> fmt::Result {
@@ -117,9 +128,11 @@ impl Reading {
     fn encode_attachments(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let repairs: BTreeMap<_, _> =
             self.expected.iter().map(|it| (place(&it.device, it.direction), it.repairs)).collect();
-        let mut attached: BTreeMap<_, _> = repairs.keys().map(|&labels| (labels, false)).collect();
-        attached
-            .extend(self.statuses.iter().map(|it| (place(&it.device, it.direction), it.attached)));
+        let mut attached: BTreeMap<_, _> = repairs.keys().map(|it| (it.clone(), false)).collect();
+        for status in &self.statuses {
+            attached.remove(&place(&status.device, status.direction));
+        }
+        attached.extend(self.statuses.iter().map(|it| (labels_of(it), it.attached)));
 
         let help = "1 while traffic is being scheduled, and 0 if it should be but is not.";
         let mut family =
@@ -136,21 +149,21 @@ impl Reading {
         for (name, help, value) in ATTACHMENT_COUNTERS {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
             for status in &self.statuses {
-                count(&mut family, &place(&status.device, status.direction), value(status))?;
+                count(&mut family, &labels_of(status), value(status))?;
             }
         }
         for (name, help, value) in ATTACHMENT_GAUGES {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             for status in &self.statuses {
-                gauge(&mut family, &place(&status.device, status.direction), value(status))?;
+                gauge(&mut family, &labels_of(status), value(status))?;
             }
         }
         let (name, help) = ("fsb_exempt_packets", "Packets that a detour would harm, by reason.");
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         for status in &self.statuses {
-            let labels = place(&status.device, status.direction);
+            let labels = labels_of(status);
             for (obstacle, packets) in Obstacle::ALL.into_iter().zip(status.exempt_packets) {
-                count(&mut family, &(labels, [("reason", obstacle.name())]), packets)?;
+                count(&mut family, &(labels.as_slice(), [("reason", obstacle.name())]), packets)?;
             }
         }
         Ok(())
@@ -161,7 +174,7 @@ impl Reading {
         for status in &self.statuses {
             for standing in status.autorate.iter().flat_map(|it| &it.reflectors) {
                 let address = [("reflector", standing.address.to_string())];
-                reflectors.push(((place(&status.device, status.direction), address), standing));
+                reflectors.push(((labels_of(status), address), standing));
             }
         }
         for (name, help, value) in REFLECTOR_COUNTERS {
@@ -189,11 +202,11 @@ impl Reading {
     }
 
     /// Removed classes too, since their packets drain and count after the change.
-    fn classes(&self) -> impl Iterator<Item = ([Label<'_>; 3], &ClassStatus)> {
+    fn classes(&self) -> impl Iterator<Item = (Vec<Label<'_>>, &ClassStatus)> {
         self.statuses.iter().flat_map(|status| {
-            let [device, direction] = place(&status.device, status.direction);
+            let labels = labels_of(status);
             let all = status.classes.iter().chain(&status.removed_classes);
-            all.map(move |class| ([device, direction, ("class", class.name.as_str())], class))
+            all.map(move |class| ([&labels[..], &[("class", class.name.as_str())]].concat(), class))
         })
     }
 
@@ -208,7 +221,7 @@ impl Reading {
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         for (labels, class) in self.classes() {
             for (reason, drops) in DropReason::ALL.into_iter().zip(class.counters.drops) {
-                count(&mut family, &(labels, [("reason", reason.name())]), drops)?;
+                count(&mut family, &(labels.as_slice(), [("reason", reason.name())]), drops)?;
             }
         }
         for (name, help, value) in CLASS_GAUGES {

@@ -86,6 +86,8 @@ pub struct Link {
     pub carrier: bool,
     pub mtu: u32,
     pub group: u32,
+    /// The index of the device that it stands on or is paired with, perhaps in another namespace.
+    pub peer: u32,
     /// The kind of its root qdisc.
     pub qdisc: String,
     /// The largest super-packet that offloads make for or from it, in bytes.
@@ -132,6 +134,7 @@ impl Link {
             up: word(body, 8) & libc::IFF_UP as u32 != 0,
             carrier: word(body, 8) & libc::IFF_LOWER_UP as u32 != 0,
             mtu: number(libc::IFLA_MTU),
+            peer: number(libc::IFLA_LINK),
             group: number(libc::IFLA_GROUP),
             qdisc: attribute(attributes, libc::IFLA_QDISC).map(text).unwrap_or_default(),
             super_packet: sizes.into_iter().map(number).max().unwrap_or_default(),

@@ -34,7 +34,9 @@ impl Policies {
             let config = ConfigFile::read(path)?;
             let device =
                 choice.device.map(String::from).map_or_else(|| only_device(&config), Ok)?;
-            let has = |direction| config.policies.contains_key(&(device.clone(), direction));
+            let has = |direction| {
+                config.policies.contains_key(&(config.entry(&device).into(), direction))
+            };
             if !has(Direction::EGRESS) && has(Direction::INGRESS) {
                 direction = Direction::INGRESS;
             }

@@ -2,6 +2,7 @@
 
 pub mod acks;
 pub mod autorate;
+pub mod cni;
 pub mod cost;
 pub mod daemon;
 pub mod engine;
