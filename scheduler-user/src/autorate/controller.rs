@@ -15,7 +15,7 @@ const MARGIN: f64 = 0.96;
 const ROOM_FOR_BURSTS: f64 = 15.0;
 const MOST_ROOM: f64 = 0.04;
 /// Up to the known capacity the rate grows by this much a second.
-const SLOW_GROWTH: f64 = 0.04;
+const SLOW_GROWTH: f64 = 0.05;
 /// On a link whose capacity has just moved, it grows by up to this much more.
 const MOST_UNREST: f64 = 0.5;
 /// Measurements of a steady link differ by up to this part.
@@ -36,14 +36,14 @@ const MORE_NOISE: f64 = 2.0;
 /// The least delay that counts as a queue, beyond a packet's time or the link's jitter.
 const LEAST_QUEUE: Seconds = 0.0015;
 /// The capacity is measured over a time between these two, which is longer with more jitter.
-const SHORTEST_SPAN: Seconds = 0.07;
+const SHORTEST_SPAN: Seconds = 0.045;
 const LONGEST_SPAN: Seconds = 0.4;
 /// In thresholds: a queue up to the first may be a mere burst, and one from the second on is not.
 const BURSTS: (f64, f64) = (1.5, 3.5);
 /// In thresholds: a queue that bears out any fall in the capacity.
 const LONG_QUEUE: f64 = 8.0;
 /// A queue is drained at the pace that would empty it in this time.
-const DRAIN_TIME: Seconds = 0.4;
+const DRAIN_TIME: Seconds = 0.2;
 /// Each second that a queue lasts takes this much more off the rate, as senders may keep growing.
 const IMPATIENCE: f64 = 0.05;
 const DEEPEST_CUT: f64 = 0.45;
