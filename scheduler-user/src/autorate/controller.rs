@@ -15,7 +15,7 @@ const MARGIN: f64 = 0.96;
 const ROOM_FOR_BURSTS: f64 = 15.0;
 const MOST_ROOM: f64 = 0.04;
 /// Up to the known capacity the rate grows by this much a second.
-const SLOW_GROWTH: f64 = 0.05;
+const SLOW_GROWTH: f64 = 0.06;
 /// On a link whose capacity has just moved, it grows by up to this much more.
 const MOST_UNREST: f64 = 0.5;
 /// Measurements of a steady link differ by up to this part.
@@ -34,7 +34,7 @@ const LOADED: f64 = 0.5;
 const MEAN_NOISE: f64 = 2.0;
 const MORE_NOISE: f64 = 2.0;
 /// The least delay that counts as a queue, beyond a packet's time or the link's jitter.
-const LEAST_QUEUE: Seconds = 0.0015;
+const LEAST_QUEUE: Seconds = 0.001;
 /// The capacity is measured over a time between these two, which is longer with more jitter.
 const SHORTEST_SPAN: Seconds = 0.045;
 const LONGEST_SPAN: Seconds = 0.4;

@@ -194,6 +194,10 @@ impl Panel {
     fn newest_answers(&self, voters: &[usize]) -> Vec<(&Reflector, Echo)> {
         let voting = voters.iter().map(|&at| &self.reflectors[at]);
         let mut newest: Vec<_> = voting.filter_map(|it| Some((it, it.latest?))).collect();
+        // A lone reflector has only its own last answer to be checked against.
+        if let [(lone, _)] = newest[..] {
+            newest.extend(lone.previous.map(|echo| (lone, echo)));
+        }
         newest.sort_by(|(_, a), (_, b)| b.sent.total_cmp(&a.sent));
         newest.truncate(3);
         newest

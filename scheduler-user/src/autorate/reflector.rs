@@ -78,6 +78,8 @@ pub struct Echo {
 pub struct Reflector {
     pub address: IpAddr,
     pub latest: Option<Echo>,
+    /// The answer before the latest.
+    pub previous: Option<Echo>,
     pub probed_at: Seconds,
     /// The least round trips of the last period and of this one.
     least: [Seconds; 2],
@@ -101,6 +103,7 @@ impl Reflector {
         Self {
             address,
             latest: None,
+            previous: None,
             probed_at: Seconds::NEG_INFINITY,
             least: [Seconds::INFINITY; 2],
             clock: RemoteClock::default(),
@@ -184,7 +187,7 @@ impl Reflector {
         }
         // Two requests that were sent together count as one probe.
         self.answers += u64::from(self.latest.is_none_or(|echo| echo.sent != sent));
-        self.misses = 0;
+        (self.misses, self.previous) = (0, self.latest);
         *self.latest.insert(Echo { sent, received, rise, outward })
     }
 
@@ -214,7 +217,7 @@ impl Reflector {
         let least = self.least_round_trip();
         let Some(echo) = &mut self.latest else { return };
         let by = by.min(echo.received - echo.sent - least).max(0.0);
-        self.least = [least + by; 2];
+        (self.least, self.previous) = ([least + by; 2], None);
         let outward = match leg {
             Leg::Out => by,
             Leg::Back => 0.0,
