@@ -55,21 +55,24 @@ fn passing(room: u64, price: u64) -> u64 {
 
 /// How many departures include a packet admitted to `buffer`, where a bound is proven.
 pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
+    use Discipline::*;
     let own = buffer.index();
     let thresholds = settings.classes.0.map(|class| u64::from(class.threshold));
     let prices = settings.classes.0.map(|class| u64::from(class.price));
     let capacity = u64::from(settings.capacity);
+    // Every discipline is named, so that a new one gets no bound without a proof of its own.
     match (settings.discipline, settings.buffer_rule) {
-        (Discipline::Fifo, BufferRule::Separate) | (Discipline::FsbStrict, BufferRule::Shared) => {
-            None
+        (Fifo, BufferRule::Separate) | (FsbStrict, BufferRule::Shared) => None,
+        (Fifo, _) => Some(capacity),
+        (Fsb | Hol | Pj | Mbp | Jos | Jia1 | Jia2, BufferRule::Shared) => {
+            (own == 0).then_some(capacity)
         }
-        (Discipline::Fifo, _) => Some(capacity),
-        (_, BufferRule::Shared) => (own == 0).then_some(capacity),
-        _ if own == 0 => Some(thresholds[0]),
-        (Discipline::Fsb, BufferRule::Nested | BufferRule::Partial) => {
+        (FsbStrict | Hol | Pj | Mbp | Jos | Jia1 | Jia2, _) => (own == 0).then_some(thresholds[0]),
+        (Fsb, _) if own == 0 => Some(thresholds[0]),
+        (Fsb, BufferRule::Nested | BufferRule::Partial) => {
             Some(fsb_departures(&thresholds[..=own], &prices))
         }
-        (Discipline::Fsb, BufferRule::Separate) => {
+        (Fsb, BufferRule::Separate) => {
             let mut room = [0; MAX_CLASSES];
             for j in 1..=own {
                 room[j] = thresholds[j] - thresholds[j - 1];
@@ -78,7 +81,6 @@ pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
             let overfill = 2 * own as u64 - 1;
             Some(thresholds[own] + overfill + overtakers(&room[..=own], &prices))
         }
-        _ => None,
     }
 }
 

@@ -1,13 +1,34 @@
 //! The scheduling engine that fsb's qdisc, relay and simulator share.
 //!
-//! [`classify`] gives a packet its class. The packet then takes a place in the buffers, which order
-//! places by the rules of Fractional Service Buffers, and the shaper says when the first place may
-//! be used. Under `flows: fair` the fair queues choose which packet of that place's class leaves;
-//! under `wfq` and `las` a bufferless stage instead chooses the buffer that a packet enters.
-//! [`Scheduler`] joins them all. It hands out slot numbers, and its caller keeps the packets.
+//! # The algorithm
 //!
-//! All of it must pass the BPF verifier, so nothing allocates, panics or uses floats, every index
-//! is masked to its array, and time and randomness come from the caller.
+//! Strict priority gives the top class a delay bound and may starve the others. Fractional Service
+//! Buffers mend that with one rule: every packet that overtakes a lower buffer pays it a credit, and
+//! with enough credits that buffer's head moves up. A packet can then be overtaken only so often
+//! before it reaches the top. The thresholds limit what is ahead of it when it comes, so each class
+//! has a bound in departures, and the shaper's rate turns that into a time. [`bound`] has the sums.
+//!
+//! That argument counts packets and never asks which they are. So the buffers order *places*, each
+//! of which names only a class. With `flows: off` a place belongs to the packet that took it. With
+//! `flows: fair` the packet waits in its flow's own queue, and the class gives each of its places to
+//! a light packet if it has one, or else by deficit round robin among hosts and their flows. CoDel
+//! keeps each flow's queue short. `wfq` and `las` keep no queues, and instead choose the buffer that
+//! a flow's packet enters.
+//!
+//! # A packet's way
+//!
+//! 1. [`classify`] reads its class, flow and host, and makes an [`Offer`].
+//! 2. [`Scheduler::arrive`] polices it, and finds it a place, which may push out another packet. It
+//!    returns a slot number, under which the caller keeps the packet itself.
+//! 3. [`Scheduler::depart`] waits for the shaper, serves the first place, and chooses its packet.
+//! 4. The audit compares that packet's wait with its bound, and counts it as late if it was longer.
+//!
+//! The work for a packet does not depend on how many packets or flows there are.
+//!
+//! # What the BPF verifier asks
+//!
+//! Nothing allocates, panics or uses floats. Every index is masked to its array, every loop has a
+//! limit, and time and randomness come from the caller, through [`Host`].
 //!
 //! This crate is internal to fsb: its items are public for the sibling crates only.
 

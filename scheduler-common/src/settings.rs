@@ -83,7 +83,10 @@ impl Discipline {
     /// Whether it acts from departure to departure, instead of on arrivals or never.
     #[inline(always)]
     pub(crate) fn jumps(self) -> bool {
-        self as u8 >= Self::Pj as u8
+        match self {
+            Self::Fsb | Self::FsbStrict | Self::Fifo | Self::Hol => false,
+            Self::Pj | Self::Mbp | Self::Jos | Self::Jia1 | Self::Jia2 => true,
+        }
     }
 }
 
