@@ -74,7 +74,7 @@ fn the_rate_rises_under_load_and_goes_back_whenever_nobody_steers() {
     daemon.reload(FILE).unwrap();
     rises();
 
-    b.run("tc qdisc add dev v1 root netem loss 100%");
+    b.run("tc qdisc add dev v1 root pfifo limit 0");
     daemon.await_log("no reflector answers", 1);
     let text = a.fsb("status").ok();
     assert!(text.contains("400 kbit/s,") && text.contains("no reflector answers"), "{text}");

@@ -12,6 +12,9 @@ use bytemuck::Zeroable;
 /// Added to a flow's number in the tags of its queued ACKs. Spilled packets have lower numbers.
 const ACK_OF_FLOW: u16 = Tag::NUMBERS as u16 / 2;
 
+/// Arrivals are timed in ticks of 2^16 ns, which is fine enough to compare with CoDel's target.
+const TICK_BITS: u32 = 16;
+
 /// What a flow sent last.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
@@ -20,11 +23,25 @@ pub(super) struct Latest {
     /// The slots of its newest packet and the one before, if they were queued as plain ACKs.
     newest: u16,
     before: u16,
+    /// When the newest came, in ticks that wrap round.
+    arrived: u16,
     /// Whether the newest differed from the one before in nothing but acknowledging more.
     redundant: bool,
 }
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
+    /// Keeps the arrival, which was looked up, from being light if it is one of a dense run of ACKs.
+    /// Light ones would leave one by one, and take their flow's whole share. These wait for its turn,
+    /// and so leave the filter something to replace.
+    #[inline(never)]
+    pub(crate) fn pace_acks(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
+        let latest = nearby(&mut self.acks[usize::from(self.current.flow) % FLOWS]);
+        let tick = (now.0 >> TICK_BITS) as u16;
+        let gap = tick.wrapping_sub(core::mem::replace(&mut latest.arrived, tick));
+        self.current.is_dense_ack =
+            offer.ack.follows(latest.ack) && u64::from(gap) << TICK_BITS < settings.codel.target.0;
+    }
+
     /// The slot of a queued ACK that the arrival, which was looked up, is to replace; or zero.
     #[inline(never)]
     pub(crate) fn filter_ack<const N: usize>(

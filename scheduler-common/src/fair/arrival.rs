@@ -4,7 +4,7 @@ use super::table::Key;
 use super::{FairQueues, crowd, is_spill, spill};
 use crate::counters::Account;
 use crate::packets::Packets;
-use crate::settings::HostSide;
+use crate::settings::{AckFilter, HostSide};
 use crate::verifier::{checkpoint, nearby};
 use crate::{Bytes, Nanos, Offer, Settings};
 use core::hint::cold_path;
@@ -49,6 +49,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         let (flow, host) = (self.flows.get(self.current.flow), self.hosts.get(self.current.host));
         let (bytes, full) = (offer.charge.0.into(), settings.max_charge.0.into());
         self.current.light = !is_spill(self.current.flow)
+            && !(self.current.is_dense_ack && settings.ack_filter != AckFilter::Off)
             && self.class(self.current.account).meter.allows(flow, host, bytes, full);
     }
 

@@ -108,6 +108,8 @@ struct Current {
     account: Account,
     /// Whether its host is the machine on the far side of the link.
     far: bool,
+    /// It holds only while the ACK filter is on.
+    is_dense_ack: bool,
 }
 
 /// `FLOWS` and `HOSTS` are powers of two, and `FLOWS` is at most half of [`crate::packets::Tag::NUMBERS`].

@@ -39,6 +39,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             let admitted = self.fair.look_up(settings, offer, placement.account, now);
             if settings.ack_filter != AckFilter::Off {
                 cold_path();
+                self.fair.pace_acks(settings, offer, now);
                 self.current.slot =
                     self.fair.filter_ack(settings, &self.packets, offer, self.configured_at);
                 if checkpoint(self).current.slot != 0 {

@@ -33,7 +33,9 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
         return 1;
     }
     arguments.enqueue_qdisc().count_added(&skb);
-    slots::put(ring.tail.into(), skb);
+    if let Some(earlier) = slots::put(ring.tail.into(), skb) {
+        earlier.free();
+    }
     ring.tail = ring.tail.wrapping_add(1);
     0
 }
