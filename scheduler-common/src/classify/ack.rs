@@ -19,13 +19,14 @@ const TIMESTAMPS_BYTES: u32 = 12;
 #[repr(C)]
 pub struct PlainAck {
     pub number: u32,
-    /// A digest of its connection and of all else that it says, such as its window. It is zero for
-    /// a packet that is no plain ACK.
+    /// A digest of its connection and of all else that it says. It is zero for a packet that is no
+    /// plain ACK.
     pub signature: u32,
+    pub window: u32,
 }
 
 impl PlainAck {
-    pub const NONE: Self = Self { number: 0, signature: 0 };
+    pub const NONE: Self = Self { number: 0, signature: 0, window: 0 };
 
     #[inline(always)]
     pub(super) fn read(
@@ -58,16 +59,19 @@ impl PlainAck {
         if !plain || network.offset + length != header_end {
             return Self::NONE;
         }
-        let said = mix(seed, frame.be32(start + 4), flags_and_window);
+        let said = mix(seed, frame.be32(start + 4), flags_and_window >> 16);
         let signature = tuple.hash(mix(said, network.start.into(), 0)) as u32 | 1;
-        Self { number: frame.be32(start + 8), signature }
+        Self { number: frame.be32(start + 8), signature, window: flags_and_window & 0xffff }
     }
 
-    /// Whether it says what `earlier` said, and acknowledges more. A duplicate never does.
+    /// Whether it says what `earlier` said, and acknowledges more. A duplicate never does. A window
+    /// that grows is an update, but one that shrinks is only being used up by what is acknowledged.
     #[inline(always)]
     pub(crate) fn follows(self, earlier: Self) -> bool {
         self.signature != 0
             && self.signature == earlier.signature
+            && self.window <= earlier.window
+            && self.window != 0
             && self.number.wrapping_sub(earlier.number).cast_signed() > 0
     }
 }

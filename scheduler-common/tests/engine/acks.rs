@@ -1,7 +1,7 @@
 //! The ACK filter, from a segment's bytes to what leaves.
 
 use crate::rig::{FULL, Rig, cases};
-use crate::traffic::{DEFAULT, diffserv4, packet};
+use crate::traffic::{DEFAULT, PACKET_TIME, diffserv4, packet};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
@@ -111,6 +111,24 @@ fn only_the_aggressive_filter_replaces_a_flows_only_queued_ack() {
         let sent = rig.drain();
         assert_eq!((sent.len(), sent.last()), (left, Some(&5)));
     }
+}
+
+#[test]
+fn acks_whose_window_is_being_used_up_leave_an_upload_most_of_the_link() {
+    let (mut rig, mut receiver) = (Rig::new(&filtering(AckFilter::On)), Receiver::new(2));
+    receiver.window = u16::MAX;
+    let (start, mut acks, mut sent) = (rig.now, Vec::new(), Vec::new());
+    for step in 0..5000 {
+        sent.extend(rig.run_until(start + Nanos(step * PACKET_TIME / 20)));
+        receiver.window -= 2;
+        acks.push(offer(&mut rig, &receiver.segment(None)));
+        if rig.engine.backlog() < 6 {
+            rig.offer(&packet(DEFAULT, FULL, 0));
+        }
+    }
+    let full_packets =
+        sent.iter().filter(|(number, _)| acks.binary_search(number).is_err()).count();
+    assert!(full_packets > 250 * 9 / 10, "{full_packets} of 250");
 }
 
 #[test]

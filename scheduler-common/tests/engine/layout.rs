@@ -28,7 +28,7 @@ fn version_2_keeps_its_layout() {
         size_of::<Bank>(),
         size_of::<Shared>(),
     ];
-    assert_eq!(sizes, [32, 336, 1344, 1048, 33_552, 565_920, 5_582_720]);
+    assert_eq!(sizes, [32, 336, 1344, 1048, 33_552, 565_920, 5_599_104]);
     let offsets = [
         offset_of!(Shared, scheduler),
         offset_of!(Scheduler, counters),
@@ -38,7 +38,7 @@ fn version_2_keeps_its_layout() {
         offset_of!(Settings, classes),
     ];
     assert_eq!(offset_of!(Header, passage), 160);
-    assert_eq!(offsets, [14_976, 3_836_376, 3_884_928, 1352, 99_656, 560]);
+    assert_eq!(offsets, [14_976, 3_852_760, 3_901_312, 1352, 99_656, 560]);
 }
 
 #[test]

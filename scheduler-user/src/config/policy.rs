@@ -1,6 +1,7 @@
 //! The settings of one direction of one interface. The file's keys and the flags are the same.
 
 use super::units::{Price, Probability};
+use super::words::Word;
 use super::*;
 use scheduler_common::settings::FlowMode;
 use serde::{Deserialize, Serialize};
@@ -23,7 +24,7 @@ pub struct Policy {
     pub link: Option<LinkOverhead>,
 
     /// A ready set of classes [default: diffserv4]
-    #[arg(long, value_name = "NAME", ignore_case = true)]
+    #[arg(long, value_name = "NAME", value_parser = Preset::PARSER)]
     pub preset: Option<Preset>,
 
     /// Let these bits of the firewall mark pick the class, 1 being the lowest [default: off]
@@ -39,43 +40,43 @@ pub struct Policy {
     pub m: Option<Factor>,
 
     /// When packets move to a higher buffer [default: fsb]
-    #[arg(long, value_name = "NAME", ignore_case = true)]
+    #[arg(long, value_name = "NAME", value_parser = DisciplineName::PARSER)]
     pub discipline: Option<DisciplineName>,
 
     /// When a packet has room [default: nested]
-    #[arg(long, value_name = "RULE", ignore_case = true)]
+    #[arg(long, value_name = "RULE", value_parser = BufferRuleName::PARSER)]
     pub buffers: Option<BufferRuleName>,
 
     /// How flows share a class [default: fair in a preset, off with listed classes]
-    #[arg(long, value_name = "MODE", ignore_case = true)]
+    #[arg(long, value_name = "MODE", value_parser = FlowModeName::PARSER)]
     pub flows: Option<FlowModeName>,
 
     /// With fair flows, the hosts that share equally [default: source going out, destination coming in]
-    #[arg(long, value_name = "SIDE", ignore_case = true)]
+    #[arg(long, value_name = "SIDE", value_parser = HostSideName::PARSER)]
     pub hosts: Option<HostSideName>,
 
     /// With fair flows, CAKE's word for who gets a queue and a share, in place of --hosts
-    #[arg(long, value_name = "MODE", ignore_case = true)]
+    #[arg(long, value_name = "MODE", value_parser = Isolation::PARSER)]
     pub isolation: Option<Isolation>,
 
     /// Tell hosts apart by their addresses behind NAT [default: on]
-    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub nat: Option<Switch>,
 
     /// Clear each packet's DSCP after classifying it, and keep its ECN bits [default: off]
-    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub wash: Option<Switch>,
 
     /// With fair flows, drop a queued TCP ACK that a later one makes redundant [default: off]
-    #[arg(long, value_name = "MODE", ignore_case = true)]
+    #[arg(long, value_name = "MODE", value_parser = AckFilterName::PARSER)]
     pub ack_filter: Option<AckFilterName>,
 
     /// Charge the link for dropped packets, which coming in have used it: CAKE's `ingress` [default: off]
-    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub charge_drops: Option<Switch>,
 
     /// Mark ECN-capable packets in place of dropping them early [default: on]
-    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub ecn: Option<Switch>,
 
     /// The longest usual round trip, like 30ms or satellite, which early drops allow for [default: 100ms]
@@ -83,7 +84,7 @@ pub struct Policy {
     pub rtt: Option<RoundTrip>,
 
     /// Split super-packets before the queue [default: on]
-    #[arg(long, value_name = "SWITCH", ignore_case = true)]
+    #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub split: Option<Switch>,
 
     /// For pj: how long a packet waits in a buffer before it jumps [default: 20ms]
@@ -95,7 +96,7 @@ pub struct Policy {
     pub jump_probability: Option<Probability>,
 
     /// Where the scheduler runs [default: auto]
-    #[arg(long, value_name = "NAME", ignore_case = true)]
+    #[arg(long, value_name = "NAME", value_parser = BackendChoice::PARSER)]
     pub backend: Option<BackendChoice>,
 
     /// Has the daemon move the rate, starting from `rate`.

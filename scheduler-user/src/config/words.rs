@@ -2,7 +2,7 @@
 
 use super::text::{serde_as_text, unknown};
 use clap::ValueEnum;
-use clap::builder::{PossibleValue, TypedValueParser, ValueParserFactory};
+use clap::builder::{PossibleValue, TypedValueParser};
 use scheduler_common::settings::{AckFilter, BufferRule, Discipline, Excess, FlowMode, HostSide};
 use std::{ffi::OsStr, fmt, marker::PhantomData, str::FromStr};
 
@@ -29,6 +29,11 @@ impl<T: ValueEnum + FromStr<Err = String> + Send + Sync + 'static> TypedValuePar
     }
 }
 
+/// clap prefers its own parser for any `ValueEnum`, so a flag must name this one.
+pub trait Word: Sized {
+    const PARSER: WordParser<Self> = WordParser(PhantomData);
+}
+
 macro_rules! words {
     ($(#[$doc:meta])* $name:ident, $kind:literal, { $($variant:ident = $word:literal $(| $alias:literal)*,)+ }) => {
         $(#[$doc])*
@@ -40,6 +45,8 @@ macro_rules! words {
                 match self { $(Self::$variant => $word),+ }
             }
         }
+
+        impl Word for $name {}
 
         impl FromStr for $name {
             type Err = String;
@@ -56,14 +63,6 @@ macro_rules! words {
 
             fn to_possible_value(&self) -> Option<PossibleValue> {
                 Some(match self { $(Self::$variant => PossibleValue::new($word)$(.alias($alias))*),+ })
-            }
-        }
-
-        impl ValueParserFactory for $name {
-            type Parser = WordParser<Self>;
-
-            fn value_parser() -> Self::Parser {
-                WordParser(PhantomData)
             }
         }
 
