@@ -49,7 +49,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         let (flow, host) = (self.flows.get(self.current.flow), self.hosts.get(self.current.host));
         let (bytes, full) = (offer.charge.0.into(), settings.max_charge.0.into());
         self.current.light = !is_spill(self.current.flow)
-            && !(self.current.is_dense_ack && settings.ack_filter != AckFilter::Off)
+            && (!self.current.is_dense_ack || settings.ack_filter == AckFilter::Off)
             && self.class(self.current.account).meter.allows(flow, host, bytes, full);
     }
 

@@ -53,5 +53,10 @@ pub fn run() {
         let [ours, cakes] = [0, 1].map(|it| used(results[mode][it]) - used(results[0][it]));
         let what = format!("`{}` gains {ours:.1} points, and CAKE's {cakes:.1}", MODES[mode][0]);
         report::target(ours >= 0.95 * cakes, &format!("{what}; the target is 95% of that"));
+        let [ours, cakes] = results[mode].map(used);
+        report::target(
+            ours >= cakes,
+            &format!("it ends at {ours:.1} points, and CAKE at {cakes:.1}"),
+        );
     }
 }
