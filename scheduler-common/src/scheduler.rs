@@ -223,7 +223,8 @@ impl Scheduler {
     }
 
     /// The kernel's loop costs too much to set up for every packet, so it starts only when needed.
-    #[inline(always)]
+    /// In a function of its own, it leaves the verifier nothing that tells its exits apart.
+    #[inline(never)]
     fn find_one_to_send(&mut self, now: Nanos, host: &mut impl Host) {
         host.repeat(2 * SLOTS as u32, |host| {
             let this = checkpoint(self);

@@ -87,7 +87,8 @@ fn check_backpressure_and_order(Pair { a, b }: &Pair) {
     let places = [BULK + 2, BULK + 1, BULK].map(place);
     assert!(places.iter().all(|&place| place < order.len() / 2), "they left at {places:?}");
     let delays = status.each(|class| class.max_delay_seconds.unwrap());
-    assert!(delays.is_sorted() && delays[3] > 10.0 * delays[2], "{status:#?}");
+    // Each of the three waits for the driver's next room, which may come sooner for a lower one.
+    assert!(delays[..3].iter().all(|delay| 10.0 * delay < delays[3]), "{status:#?}");
     for flow in 0..8 {
         assert!(order.iter().filter(|&&it| it < BULK && it % 8 == flow).is_sorted());
     }

@@ -113,15 +113,22 @@ fn host_port_and_connmark_rules_see_through_nat_in_both_directions() {
              add rule inet t f udp dport 7002 ct mark set 0x135",
         );
         let rules = format!(
-            "{{ class: voice, host: '{}' }}, {{ class: video, port: 7001 }}, \
-             {{ class: bulk, connmark: 0x30/0xf0 }}",
+            "{{ class: a, host: '{}' }}, {{ class: b, port: 7001 }}, {{ class: c, connmark: 0x30/0xf0 }}",
             home.host(1)
         );
         // A relay asks conntrack at once only if that was in use when it started.
         client
             .enter(|| UdpSocket::bind((home.host(0), 0))?.send_to(&[], (home.server(), 9)))
             .unwrap();
-        attach_both(router, "wan", &format!("rate: 20mbit, rules: [{rules}]"));
+        // IPv6 has messages of its own, in the first class and the last.
+        let classes = ["control", "a", "b", "c", "rest"].iter().zip(10..);
+        let classes =
+            Vec::from_iter(classes.map(|(name, k)| format!("{{ name: {name}, threshold: {k} }}")));
+        let policy = format!(
+            "rate: 20mbit, flows: fair, classes: [{}], rules: [{rules}]",
+            classes.join(", ")
+        );
+        attach_both(router, "wan", &policy);
         for (host, port, count) in [(1, 7000, 1), (0, 7001, 2), (0, 7000, 3), (0, 7002, 4)] {
             let near = client.enter(|| UdpSocket::bind((home.host(host), 0))).unwrap();
             let far = server.enter(|| UdpSocket::bind((home.server(), port))).unwrap();
@@ -132,10 +139,8 @@ fn host_port_and_connmark_rules_see_through_nat_in_both_directions() {
                 near.recv(&mut [0]).unwrap();
             }
         }
-        for mut counts in arrivals(router) {
-            // IPv6 has messages of its own, in the default class.
-            assert!(counts.remove(2) >= 3);
-            assert_eq!(counts, [1, 2, 4], "IPv6: {ipv6}");
+        for counts in arrivals(router) {
+            assert!(counts[1..4] == [1, 2, 4] && counts[4] >= 3, "{counts:?}, IPv6: {ipv6}");
         }
     }
 }

@@ -22,9 +22,25 @@ const TOOLS: [&str; 8] = [
     "wireguard-tools",
 ];
 const GUEST_LIMIT: Duration = Duration::from_secs(30 * 60);
-/// The modules of the suite that depend on the qdisc's kernel. A full run gives 6.18 only these.
-const KERNEL_MODULES: [&str; 6] =
-    ["differential::", "hindrances::", "offloads::", "options::", "qdisc::", "shapes::"];
+/// What a full run gives each place: the words that pick its tests, and those that leave some out.
+/// Linux 7.3 and the host get all theirs, and the older kernels what depends on the kernel's version.
+/// The longest come first, so that two processors finish together.
+const FULL_RUN: [(Place, &[&str], &[&str]); 6] = [
+    (Place::Linux7_3, &[], &["upgrades::qdisc::"]),
+    (
+        Place::Linux6_1,
+        &[],
+        &["autorate::", "changes::", "daemon::", "guarantee::", "metrics::", "order::"],
+    ),
+    (
+        Place::Linux6_18,
+        &["qdisc::", "shapes::", "every_wrapping", "flows::hosts_behind_nat"],
+        &["upgrades::"],
+    ),
+    (Place::Linux7_3, &["upgrades::qdisc::"], &[]),
+    (Place::Cards, &["cards::"], &[]),
+    (Place::Host, &[], &[]),
+];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -82,19 +98,9 @@ pub fn run(args: &Args) -> Result<()> {
         ("FSB_RELEASE", release::get()?),
         ("FSB", fsb),
     ];
-    let places = Place::value_variants()
-        .iter()
-        .filter(|place| args.on.is_empty() || args.on.contains(place))
-        // Its few tests take no filter, so they run with all others or when asked for.
-        .filter(|&&place| place != Place::Cards || args.filters.is_empty() || !args.on.is_empty());
-    let filters = |place| match place {
-        Place::Cards => vec!["cards::".into()],
-        Place::Linux6_18 if everything => KERNEL_MODULES.map(String::from).into(),
-        _ => args.filters.clone(),
-    };
-    let jobs = places
-        .map(|&place| Job::new(place, &inputs, &suite, filters(place)))
-        .collect::<Result<Vec<_>>>()?;
+    let job = |(place, filters)| Job::new(place, &inputs, &suite, filters);
+    let jobs = if everything { full_run() } else { chosen_runs(args) };
+    let jobs = jobs.into_iter().map(job).collect::<Result<Vec<_>>>()?;
 
     // The host's tests run in real time, so they go after the guests have stopped loading it.
     let (host, guests): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.place == Place::Host);
@@ -132,6 +138,26 @@ pub fn run(args: &Args) -> Result<()> {
         bail!("end-to-end tests failed\n{}", failures.join("\n"));
     }
     Ok(())
+}
+
+/// Each place, with the arguments that pick its tests.
+fn full_run() -> Vec<(Place, Vec<String>)> {
+    let run = |(place, picked, skipped): (Place, &[&str], &[&str])| {
+        let skips = skipped.iter().map(|word| format!("--skip={word}"));
+        (place, picked.iter().map(|&word| word.into()).chain(skips).collect())
+    };
+    FULL_RUN.map(run).into()
+}
+
+fn chosen_runs(args: &Args) -> Vec<(Place, Vec<String>)> {
+    let places = Place::value_variants()
+        .iter()
+        .filter(|place| args.on.is_empty() || args.on.contains(place))
+        // Its few tests take no filter, so they run only when asked for.
+        .filter(|&&place| place != Place::Cards || !args.on.is_empty());
+    let filters =
+        |place| if place == Place::Cards { vec!["cards::".into()] } else { args.filters.clone() };
+    places.map(|&place| (place, filters(place))).collect()
 }
 
 fn lint() -> Result<()> {

@@ -37,7 +37,7 @@ impl ServiceSlot {
 
 impl<const N: usize> Buffers<N> {
     /// Before a departure: ends one slot with its late jumps, and begins the next.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn change_slot(
         &mut self,
         settings: &Settings,

@@ -83,7 +83,7 @@ impl<const N: usize> Buffers<N> {
     }
 
     /// Moves the places of removed buffers, in order, into the last one that `settings` keeps.
-    #[inline(always)]
+    #[inline(never)]
     pub fn fit(&mut self, settings: &Settings, host: &mut impl Host) {
         host.repeat((MAX_CLASSES * SLOTS) as u32, |_| {
             let queue = &mut checkpoint(self).queue;

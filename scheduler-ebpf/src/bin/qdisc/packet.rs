@@ -89,6 +89,16 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// Linux 6.18 takes the sum for a plain number unless the address is the one that is added to.
+#[inline(always)]
+fn advance(mut address: u64, bytes: u64) -> u64 {
+    // SAFETY: an addition of two registers.
+    unsafe {
+        core::arch::asm!("{0} += {1}", inout(reg) address, in(reg) bytes, options(pure, nomem, nostack))
+    };
+    address
+}
+
 #[inline(always)]
 fn linear_length(skb: &Skb) -> u32 {
     (load!(skb.pointer(), Len: u32) - load!(skb.pointer(), DataLen: u32)) as u32
@@ -116,7 +126,7 @@ impl Metadata for Packet<'_> {
         if self.skb.packet_len() == load!(skb, Len: u32) || DIRECT_READS.load() == 0 {
             return 1;
         }
-        let shared_info = load!(skb, Head: u64) + load!(skb, End: u32);
+        let shared_info = advance(load!(skb, Head: u64), load!(skb, End: u32));
         (load!(shared_info, Segments: u16) as u32).max(1)
     }
 
