@@ -5,11 +5,22 @@ use lab::traffic::mix::{Kind, Measured, Mix, Source};
 use lab::traffic::{Datagrams, Transfer};
 use lab::wire::Wire;
 use lab::{Home, Host, Pair, Tunnel, millis, seconds, wait_for};
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 use serde_json::Value;
 
 const RATE: u64 = 4_000_000;
 
+/// A veth queues its packets by processor, so they can pass each other when their sender moves.
+/// Threads and relays that are started after this stay on one.
+fn stay_on_this_processor() {
+    let mut only = CpuSet::new();
+    only.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &only).unwrap();
+}
+
 fn attach(home: &Home, incoming: bool, flags: &str) {
+    stay_on_this_processor();
     let direction = if incoming { "--ingress" } else { "" };
     home.network.router.attach(&format!("wan --rate {RATE} {direction} {flags}"));
 }
