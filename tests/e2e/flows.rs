@@ -114,10 +114,18 @@ fn status_lists_hosts_and_flows_for_people_or_says_why_not() {
     assert!(pair.a.fsb("status --hosts").ok().contains("only `flows: fair`"));
 }
 
+fn sum_of(host: &Host, counters: &str) -> u64 {
+    let counters = host.json(&format!("nstat --json --ignore --noupdate --zeros {counters}"));
+    counters["kernel"].as_object().unwrap().values().map(|count| count.as_u64().unwrap()).sum()
+}
+
 /// The packets with a congestion mark that `host` has received.
 fn marks_received(host: &Host) -> u64 {
-    let counters = host.json("nstat --json --ignore --noupdate --zeros IpExtInCEPkts Ip6InCEPkts");
-    counters["kernel"].as_object().unwrap().values().map(|count| count.as_u64().unwrap()).sum()
+    sum_of(host, "IpExtInCEPkts Ip6InCEPkts")
+}
+
+fn timers_run_out(sender: &Host) -> u64 {
+    sum_of(sender, "TcpExtTCPLossProbes TcpExtTCPTimeouts")
 }
 
 #[test]
@@ -148,8 +156,11 @@ fn tcp_that_asks_for_ecn_is_marked_instead_of_dropped_unless_that_is_turned_off(
         if flags == "--ecn off" {
             assert!(marked + received == 0 && early > 0, "{outcome}");
         } else {
-            // A retransmission cannot be marked, and only a packet lost otherwise leads to one.
-            let retransmissions = status.total(|it| it.dropped_packets) - early;
+            // A retransmission cannot be marked. It follows a packet lost otherwise, or a timer that
+            // ran out while a whole super-packet held the link.
+            let timers =
+                timers_run_out(if incoming { &home.network.server } else { &home.network.client });
+            let retransmissions = status.total(|it| it.dropped_packets) - early + timers;
             assert!(received > marked / 2 && early <= retransmissions, "{outcome}");
         }
     }

@@ -26,7 +26,7 @@ const GUEST_LIMIT: Duration = Duration::from_secs(30 * 60);
 /// Linux 7.3 and the host get all theirs, and the older kernels what depends on the kernel's version.
 /// The longest come first, so that two processors finish together.
 const FULL_RUN: [(Place, &[&str], &[&str]); 6] = [
-    (Place::Linux7_3, &[], &["differential::", "upgrades::qdisc::"]),
+    (Place::Linux7_3, &[], &["commands::", "daemon::", "upgrades::qdisc::"]),
     (
         Place::Linux6_1,
         &[],
@@ -37,7 +37,7 @@ const FULL_RUN: [(Place, &[&str], &[&str]); 6] = [
         &["qdisc::", "shapes::", "every_wrapping", "flows::hosts_behind_nat"],
         &["upgrades::"],
     ),
-    (Place::Linux7_3, &["differential::", "upgrades::qdisc::"], &[]),
+    (Place::Linux7_3, &["commands::", "daemon::", "upgrades::qdisc::"], &[]),
     (Place::Cards, &["cards::"], &[]),
     (Place::Host, &[], &[]),
 ];
