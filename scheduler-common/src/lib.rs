@@ -61,8 +61,9 @@ pub use host::Host;
 pub use offer::Offer;
 pub use packets::SlotId;
 pub use queues::Arrival;
-pub use scheduler::{Departure, FlowTables, Scheduler};
+pub use scheduler::{CompactScheduler, Departure, Scheduler};
 pub use settings::Settings;
+pub use shaper::MAX_CATCH_UP;
 pub use units::{Bytes, Class, MAX_CLASSES, MAX_THRESHOLD, Nanos, Pace, PerClass, Rate, SLOTS};
 #[cfg(target_arch = "bpf")]
-pub use verifier::hide;
+pub use verifier::{hide, opaque};

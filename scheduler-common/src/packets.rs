@@ -114,6 +114,8 @@ impl Tag {
 
     /// Nothing must be done.
     pub const PLAIN: Self = Self::kind_of(0);
+    /// It stands in for a packet that has been sent and counted already.
+    pub const STAND_IN: Self = Self(1);
     /// It is a control packet, and holds a part of their reserve.
     pub const CONTROL: Self = Self::kind_of(1);
     /// It is in a fair queue, and cannot carry a congestion mark.
@@ -148,6 +150,12 @@ impl Tag {
         self.0 - self.number() == kind.0
     }
 
+    /// Only the relay has stand-ins, so the qdisc is spared the comparison.
+    #[inline(always)]
+    pub fn is_stand_in(self) -> bool {
+        cfg!(not(target_arch = "bpf")) && self == Self::STAND_IN
+    }
+
     #[inline(always)]
     pub fn is_bufferless(self) -> bool {
         self.0 >= Self::FREE.0
@@ -165,16 +173,15 @@ impl Tag {
 pub(crate) struct Packets<const N: usize> {
     /// The free slots form a stack, so that the next one used is still in the cache.
     free: u16,
+    /// The highest slot that has ever been used. The memory of the others stays untouched.
+    highest: u16,
     slots: [Packet; N],
 }
 
 impl<const N: usize> Packets<N> {
     /// Forgets every packet. Not for the datapath.
     pub fn clear(&mut self) {
-        self.free = 1;
-        for (index, packet) in self.slots.iter_mut().enumerate() {
-            packet.next = ((index + 1) % N) as u16;
-        }
+        (self.free, self.highest) = (0, 0);
     }
 
     #[inline(always)]
@@ -191,6 +198,11 @@ impl<const N: usize> Packets<N> {
     #[inline(always)]
     pub fn allocate(&mut self) -> u16 {
         let slot = self.free;
+        if slot == 0 {
+            core::hint::cold_path();
+            self.highest += 1;
+            return self.highest;
+        }
         self.free = self.get(slot).next;
         slot
     }

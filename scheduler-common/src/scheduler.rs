@@ -8,19 +8,16 @@ use crate::fair::FairQueues;
 use crate::packets::Tag;
 use crate::policer::Policers;
 use crate::queues::{Arrival, Placement, Queues};
-use crate::settings::FlowMode;
+use crate::settings::{Discipline, FlowMode};
 use crate::shaper::Shaper;
 use crate::verifier::{checkpoint, copy_large, nearby};
-use crate::{Bytes, Class, Host, Nanos, Offer, SLOTS, Settings, SlotId};
+use crate::{Bytes, Class, Host, MAX_THRESHOLD, Nanos, Offer, SLOTS, Settings, SlotId};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
 use core::mem::offset_of;
 
-const FLOWS: usize = 4096;
-const HOSTS: usize = 2048;
-
-/// The part of a [`Scheduler`] that knows which hosts and flows have been sending.
-pub type FlowTables = FairQueues<FLOWS, HOSTS>;
+/// A [`Scheduler`] in a sixth of the memory. With the default preset it has room up to 450 Mbit/s.
+pub type CompactScheduler = Scheduler<4096, 2048, 512, 1024>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Departure {
@@ -30,32 +27,46 @@ pub enum Departure {
     Empty,
 }
 
-/// One link's scheduler, about 4 MB. Start from zeroed memory, then [`Self::clear`] and
-/// [`Self::configure`] it. Small fields come first, within reach of a BPF instruction's offset.
+/// One link's scheduler, of about 4 MB at its full size. Start from zeroed memory, then
+/// [`Self::clear`] and [`Self::configure`] it.
+///
+/// It has `N` slots for packets, and tables of `FLOWS` flows and `HOSTS` hosts for the fair queues
+/// and of `METERED` flows for `wfq` and `las`. All four are powers of two. Small fields come first,
+/// within reach of a BPF instruction's offset, and then all that other programs read.
 #[derive(Zeroable)]
 #[repr(C)]
-pub struct Scheduler {
+pub struct Scheduler<
+    const N: usize = SLOTS,
+    const FLOWS: usize = 4096,
+    const HOSTS: usize = 1024,
+    const METERED: usize = 8192,
+> {
     settings: Settings,
     shaper: Shaper,
     policers: Policers,
-    /// Of the packet that is arriving.
+    /// Where the first stage sends the packet that is arriving.
     placement: Placement,
-    queues: Queues<SLOTS, FLOWS, HOSTS>,
-    bufferless: Bufferless,
-    history: History,
     pub counters: Counters,
+    queues: Queues<N, FLOWS, HOSTS>,
+    bufferless: Bufferless<N, METERED>,
+    history: History,
 }
 
-impl Scheduler {
-    /// Where its [`FlowTables`] are, for a reader that copies them while the datapath runs.
-    pub const FLOW_TABLES_OFFSET: usize =
-        offset_of!(Self, queues) + offset_of!(Queues<SLOTS, FLOWS, HOSTS>, fair);
+impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usize>
+    Scheduler<N, FLOWS, HOSTS, METERED>
+{
+    pub const SLOTS: usize = N;
+    /// The largest K_M that it has room for.
+    pub const MAX_THRESHOLD: usize = N - (SLOTS - MAX_THRESHOLD as usize);
+    /// Its counters and flow tables end within this many bytes. Only the datapath needs the rest.
+    pub const VISIBLE_BYTES: usize = offset_of!(Self, queues)
+        + offset_of!(Queues<N, FLOWS, HOSTS>, fair)
+        + FairQueues::<FLOWS, HOSTS>::VISIBLE_BYTES;
 
-    /// Empties the queue, whatever state it is in, counting what it held as dropped.
-    /// Not for the datapath.
+    /// Empties the queue, counting what it held as dropped. Its visible part may be in any state,
+    /// and the rest must be zeroed. It touches little of the rest, and is not for the datapath.
     pub fn clear(&mut self) {
         self.queues.clear();
-        bytemuck::write_zeroes(&mut self.bufferless);
         for class in &mut self.counters.accounts {
             class.drops[DropReason::Reset as usize] += class.backlog();
         }
@@ -83,7 +94,7 @@ impl Scheduler {
         &self.settings
     }
 
-    pub fn flow_tables(&self) -> &FlowTables {
+    pub fn flow_tables(&self) -> &FairQueues<FLOWS, HOSTS> {
         &self.queues.fair
     }
 
@@ -124,10 +135,7 @@ impl Scheduler {
             cold_path();
             self.counters.oversize += 1;
         }
-        self.placement.link_idle = self.backlog() == 0 && self.shaper.wake(now);
-        if checkpoint(self).placement.link_idle {
-            self.queues.buffers.note_idle();
-        }
+        self.wake_link(now);
         let placed = checkpoint(self).place(offer, now);
         self.counters[self.placement.account].arrived += 1;
         let queued = placed.and_then(|()| {
@@ -155,6 +163,55 @@ impl Scheduler {
             checkpoint(this).left(victim.number());
         }
         checkpoint(this).queues.arrival()
+    }
+
+    #[inline(always)]
+    fn wake_link(&mut self, now: Nanos) {
+        self.placement.link_idle = self.backlog() == 0 && self.shaper.wake(now);
+        if checkpoint(self).placement.link_idle {
+            self.queues.buffers.note_idle();
+        }
+    }
+
+    /// Charges a packet that has left by the relay's fast path to its flow, its host and its class.
+    pub fn note_sent_early(&mut self, offer: &Offer, now: Nanos) {
+        self.queues.note_sent_early(&self.settings, offer, now);
+    }
+
+    /// Queues a stand-in for such a packet, which has been counted already.
+    /// The stand-in takes the packet's turn at the link, so the bounds of all others hold.
+    pub fn arrive_as_stand_in(&mut self, offer: &Offer, now: Nanos) -> Arrival {
+        self.wake_link(now);
+        let Self { settings, counters, queues, placement, .. } = self;
+        let class = &settings.classes[offer.class];
+        (placement.buffer, placement.when_full) = (offer.class, class.when_full);
+        (placement.account, placement.fair, placement.tag) = (class.account, false, Tag::STAND_IN);
+        if queues.enqueue(settings, counters, offer, placement, now).is_err() {
+            return Arrival::REFUSED;
+        }
+        let arrival = queues.arrival();
+        arrival.pushed_out.inspect(|victim| self.left(victim.number()));
+        arrival
+    }
+
+    /// For a caller that may serve the queue up to `lag` late: a heavy packet is dropped that much
+    /// sooner, and so does not leave late. It holds until the next [`Self::configure`].
+    pub fn allow_for_lag(&mut self, lag: Nanos) {
+        let full = u64::from(self.settings.max_charge.0);
+        let bytes = self.settings.pace.bytes_in(lag) / full * full;
+        for class in &mut self.settings.classes.0 {
+            class.patience = class.patience.saturating_sub(bytes);
+        }
+    }
+
+    /// Whether the buffer that is served first is so full that a packet which enters it now would
+    /// miss its bound by leaving `lag` late. No other buffer's bound is tight unless this one is.
+    pub fn is_pressed(&self, lag: Nanos) -> bool {
+        let settings = &self.settings;
+        let first =
+            if settings.discipline == Discipline::Fifo { settings.last } else { Class::TOP };
+        let room = settings.threshold(first).saturating_sub(self.level(first));
+        settings.pace.time_of_many(settings.max_charge, room.into()) < lag
     }
 
     /// The first stage after the rules: the policers, and then what the flow mode does.
@@ -255,6 +312,9 @@ impl Scheduler {
         if self.settings.shaped {
             let charge = self.shaper.with_drops(&self.settings, packet.charge);
             self.shaper.send(&self.settings, charge, now);
+        }
+        if packet.tag.is_stand_in() {
+            return;
         }
         let delay = now.since(packet.stamp.arrived());
         let counters = nearby(&mut self.counters[account]);

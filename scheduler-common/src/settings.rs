@@ -7,6 +7,7 @@ use crate::buffers::WhenFull;
 use crate::counters::{ACCOUNTS, Account};
 use crate::fair::codel::{Timing, USUAL_ROUND_TRIP};
 use crate::hash::mix;
+use crate::layout::fast_path::Allowance;
 use crate::overhead::Overhead;
 use crate::packets::{LinkTime, Stamp};
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass, Rate, bound, bufferless};
@@ -14,6 +15,10 @@ use bytemuck::Zeroable;
 
 /// Stands for a bound that is not proven, where bounds are compared. It is about nine years.
 const FAR_OFF: Nanos = Nanos(1 << 58);
+/// The full packets by which the last class's promotions may run ahead of their share.
+const PROMOTED_BURST: u64 = 4;
+/// A smaller share than this price gives would overflow a pace's arithmetic on the slowest link.
+const MOST_PRICE_FOR_A_SHARE: u32 = 15;
 
 /// How a class is shared among its flows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
@@ -167,6 +172,9 @@ pub struct Settings {
     pub looks_behind_nat: bool,
     /// Whether a rule needs the mark of the packet's connection.
     pub reads_connection_mark: bool,
+    /// Whether a rule needs the address of the machine on our side.
+    pub has_host_rules: bool,
+    pub has_size_rules: bool,
     /// Whether flows are connections and hosts are the machines on our side, as is usual.
     pub(crate) usual_isolation: bool,
     pub ack_filter: AckFilter,
@@ -203,6 +211,9 @@ pub struct Settings {
     /// The standing backlog, in bytes of link time, that the bufferless stage lets a flow keep.
     pub(crate) standing_limit: u64,
     pub(crate) codel: Timing,
+    /// The part of the link that the last class may use ahead of others, by its promotions.
+    pub(crate) promoted_share: Share,
+    pub fast_path: Allowance,
     /// By the buffer that admitted a packet. The upper half, for unaudited packets, is `NEVER`.
     pub(crate) bounds: [Nanos; 2 * MAX_CLASSES],
     pub by_dscp: [Class; 64],
@@ -258,7 +269,19 @@ impl Settings {
         self.usual_isolation = self.hosts == self.inner_side
             && self.hosts != HostSide::Off
             && self.flow_key == FlowKey::Connection;
+        (self.promoted_share, self.fast_path) = (self.promoted_share(), Allowance::of(self));
         (self.terms, self.premises) = (Terms::of(self), self.premises());
+    }
+
+    /// What the last class's price would get it if all packets were full ones.
+    fn promoted_share(&self) -> Share {
+        let own = &self.classes[self.last];
+        let applies = self.pace_known && self.nested && self.discipline == Discipline::Fsb;
+        if !applies || !own.share.is_whole_link() {
+            return Share::zeroed();
+        }
+        let pace = self.pace.slowed(u64::from(own.price.min(MOST_PRICE_FOR_A_SHARE)) + 1);
+        Share { pace, burst: pace.time_of_many(self.max_charge, PROMOTED_BURST).min(FAR_OFF) }
     }
 
     fn premises(&self) -> u64 {

@@ -5,7 +5,7 @@ use bytemuck::Zeroable;
 
 /// The most lost time that the shaper makes up. It covers a late timer, yet a device that stalled
 /// for seconds is not followed by seconds above the rate.
-const MAX_CATCH_UP: Nanos = Nanos::from_millis(10);
+pub const MAX_CATCH_UP: Nanos = Nanos::from_millis(10);
 /// Drops beyond this many full packets are forgiven, so that a flood does not slow the link for
 /// long after it has ended.
 const MOST_DROPS_OWED: u32 = 64;

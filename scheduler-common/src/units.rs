@@ -96,6 +96,11 @@ impl Pace {
         Nanos(exact >> Self::FRACTION_BITS)
     }
 
+    /// The pace of this rate divided by `divisor`.
+    pub(crate) fn slowed(self, divisor: u64) -> Self {
+        Self(self.0 * divisor)
+    }
+
     /// The bytes sent in `time`. Not for the datapath.
     pub(crate) fn bytes_in(self, time: Nanos) -> u64 {
         (time.0 << Self::FRACTION_BITS) / self.0

@@ -5,7 +5,7 @@
 /// Hides what the compiler knows of `value`, so that it keeps the mask or comparison that follows.
 /// The verifier needs those even where the compiler has proved them idle.
 #[inline(always)]
-pub(crate) fn opaque(value: usize) -> usize {
+pub fn opaque(value: usize) -> usize {
     #[cfg(target_arch = "bpf")]
     let mut value = value;
     #[cfg(target_arch = "bpf")]

@@ -6,6 +6,7 @@
 pub mod conntrack;
 pub mod detour;
 pub mod kernel;
+pub mod rules;
 pub mod slots;
 
 /// Declares what every object needs, and `shared_pointer()`, which gives the attachment's shared memory as

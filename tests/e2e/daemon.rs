@@ -353,11 +353,13 @@ mod relay {
         send(&pair, 3);
         let hung = relay_of(a, &daemon);
         kill(hung, Signal::SIGSTOP).unwrap();
-        Wire::sender(a, "v0").send(&frames::numbered(DF, 100, 0));
+        // The first finds the link idle, and so needs no relay.
+        let wire = Wire::sender(a, "v0");
+        (0..2).for_each(|number| wire.send(&frames::numbered(DF, 1500, number)));
         daemon.await_log("the relay hangs", 1);
         daemon.await_log("attached again;", 1);
         assert_ne!(relay_of(a, &daemon), hung);
         send(&pair, 2);
-        assert_eq!((sent(a), a.status().lost_packets), (5, 1));
+        assert_eq!((sent(a), a.status().lost_packets), (6, 1));
     }
 }

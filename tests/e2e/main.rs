@@ -5,6 +5,7 @@
 //! has every module), `old_kernel` (which has no BPF qdiscs) or `cards` (a guest with network cards).
 
 mod autorate;
+mod busybox;
 mod cards;
 mod changes;
 mod classes;
@@ -14,10 +15,12 @@ mod daemon;
 mod diagnosis;
 mod differential;
 mod failures;
+mod fast_path;
 mod flows;
 mod guarantee;
 mod hindrances;
 mod links;
+mod memory;
 mod metrics;
 mod neighbours;
 mod offloads;

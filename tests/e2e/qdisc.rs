@@ -12,11 +12,14 @@ const VERIFIER_BUDGET: u32 = 1_000_000;
 fn no_program_uses_half_of_the_verifiers_budget() {
     let (Pair { a, .. }, baseline) = (&Pair::new(), Baseline::now());
     a.attach("v0 --rate 1mbit");
-    a.attach("v0 --rate 1mbit --ingress");
+    // This one has the engine of the full size.
+    a.attach("v0 --rate 1gbit --ingress");
     let programs = baseline.new_programs().into_iter();
-    let checked: std::collections::BTreeMap<_, _> = programs
-        .map(|it| (it.name_as_str().unwrap().to_owned(), it.verified_instruction_count().unwrap()))
-        .collect();
+    let mut checked = std::collections::BTreeMap::new();
+    for program in programs {
+        let most = checked.entry(program.name_as_str().unwrap().to_owned()).or_default();
+        *most = program.verified_instruction_count().unwrap().max(*most);
+    }
     println!("instructions verified, of {VERIFIER_BUDGET}: {checked:?}");
     assert!(checked.len() == 12 && checked.values().all(|&count| count <= VERIFIER_BUDGET / 2));
 }

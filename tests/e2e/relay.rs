@@ -3,13 +3,8 @@
 use lab::frames::{self, DF};
 use lab::traffic::{Datagrams, Received};
 use lab::wire::Wire;
-use lab::{Host, Pair, millis, seconds, wait_for};
-use nix::sys::signal::{Signal, kill};
-
-fn signal_relay(host: &Host, signal: Signal) {
-    let [relay] = host.processes().try_into().expect("one relay");
-    kill(relay, signal).unwrap();
-}
+use lab::{Pair, millis, seconds, wait_for};
+use nix::sys::signal::Signal;
 
 fn light_flow(pair: &Pair, length_ms: u64) -> Received {
     let flow = Datagrams::light(DF).start(pair.forward());
@@ -24,7 +19,7 @@ fn when_it_is_killed_traffic_flows_at_once_and_attach_brings_it_back() {
         let host = if incoming { &pair.b } else { &pair.a };
         host.attach(&format!("{direction} --rate 10mbit"));
         let before = light_flow(&pair, 100);
-        signal_relay(host, Signal::SIGKILL);
+        host.signal_relay(Signal::SIGKILL);
         wait_for("the relay has ended", seconds(5), || {
             host.processes().is_empty() && host.devices().len() == 1
         });
@@ -52,11 +47,11 @@ fn when_it_is_killed_traffic_flows_at_once_and_attach_brings_it_back() {
 fn when_it_hangs_traffic_flows_within_a_second_and_the_wait_counts_as_late() {
     let pair = Pair::new();
     pair.a.attach("v0 --rate 10mbit --thresholds 100 --flows off");
-    signal_relay(&pair.a, Signal::SIGSTOP);
+    pair.a.signal_relay(Signal::SIGSTOP);
     let flow = Datagrams::light(DF).start(pair.forward());
     std::thread::sleep(millis(1200));
     assert_eq!((pair.a.status().attached, &*pair.a.status().state), (false, "relay_stalled"));
-    signal_relay(&pair.a, Signal::SIGCONT);
+    pair.a.signal_relay(Signal::SIGCONT);
     let flow = flow.finish(millis(300));
     assert!(flow.packets[0].number < 50, "the first to get through was {:?}", flow.packets[0]);
 
@@ -69,17 +64,17 @@ fn when_it_hangs_traffic_flows_within_a_second_and_the_wait_counts_as_late() {
 #[test]
 fn packets_lost_on_the_way_to_the_engine_are_counted() {
     let Pair { a, .. } = &Pair::new();
-    a.attach("v0 --rate 1gbit");
+    a.attach("v0 --rate 1gbit --flows off");
     let tap = a.devices().into_iter().find(|name| name.ends_with('t')).unwrap();
     a.run(&format!("ip link set {tap} txqueuelen 100"));
     let wire = Wire::sender(a, "v0");
     let burst = || {
-        signal_relay(a, Signal::SIGSTOP);
+        a.signal_relay(Signal::SIGSTOP);
         std::thread::sleep(millis(50));
         (0..150).for_each(|number| wire.send(&frames::numbered(DF, 100, number)));
     };
     burst();
-    signal_relay(a, Signal::SIGCONT);
+    a.signal_relay(Signal::SIGCONT);
     wait_for("the relay has read them", seconds(5), || {
         a.status().total(|class| class.arrived_packets) == 100
     });
@@ -87,10 +82,10 @@ fn packets_lost_on_the_way_to_the_engine_are_counted() {
 
     // Those still in the tap go with it.
     burst();
-    signal_relay(a, Signal::SIGKILL);
+    a.signal_relay(Signal::SIGKILL);
     wait_for("the tap is gone", seconds(5), || a.devices().len() == 1);
     assert_eq!(a.status().lost_packets, 200);
-    a.attach("v0 --rate 1gbit");
+    a.attach("v0 --rate 1gbit --flows off");
     assert_eq!(a.status().lost_packets, 200);
 }
 
@@ -106,7 +101,7 @@ fn it_empties_its_queue_when_the_link_goes_down_and_can_be_detached_while_hung()
     a.run("ip link set v0 down");
     assert_eq!(a.drained_status().classes[0].drops["reset"], 20);
 
-    signal_relay(a, Signal::SIGSTOP);
+    a.signal_relay(Signal::SIGSTOP);
     a.fsb("detach v0").ok();
     assert_eq!((a.processes(), a.devices()), (vec![], vec!["v0".into()]));
 }
@@ -124,14 +119,14 @@ fn it_steps_aside_when_its_tap_is_taken_down() {
 #[test]
 fn a_full_tap_of_packets_gets_through_after_a_frame_that_is_not_the_hooks() {
     let Pair { a, .. } = &Pair::new();
-    a.attach("v0 --rate 1gbit");
+    a.attach("v0 --rate 1gbit --flows off");
     let tap = a.devices().into_iter().find(|name| name.ends_with('t')).unwrap();
     let (wire, stranger) = (Wire::sender(a, "v0"), Wire::sender(a, &tap));
-    signal_relay(a, Signal::SIGSTOP);
+    a.signal_relay(Signal::SIGSTOP);
     // The search for its ticket reads those of all the others.
     stranger.send(&frames::numbered(DF, 100, 0));
     (0..8000).for_each(|number| wire.send(&frames::numbered(DF, 100, number)));
-    signal_relay(a, Signal::SIGCONT);
+    a.signal_relay(Signal::SIGCONT);
     wait_for("the relay has read them", seconds(5), || {
         let status = a.status();
         status.total(|class| class.arrived_packets) + status.bypassed_packets == 8000
@@ -152,6 +147,35 @@ fn it_keeps_no_capability_but_that_of_the_network() {
 
 mod guest {
     use super::*;
+
+    #[test]
+    fn it_is_real_time_but_for_while_it_would_take_a_whole_processor() {
+        let Pair { a, .. } = &Pair::new();
+        a.attach("v0 --rate 10gbit --flows off");
+        let [relay] = a.processes().try_into().expect("one relay");
+        let is_real_time = || {
+            let statistics = std::fs::read_to_string(format!("/proc/{relay}/stat")).unwrap();
+            statistics.split(' ').nth(39) == Some("1")
+        };
+        let limits = std::fs::read_to_string(format!("/proc/{relay}/limits")).unwrap();
+        let timeout = limits.lines().find(|line| line.starts_with("Max realtime timeout"));
+        assert!(is_real_time() && !timeout.unwrap().contains("unlimited"), "{limits}");
+
+        // Each packet that leaves comes straight back to the relay.
+        a.batch(
+            "tc",
+            "qdisc add dev lo clsact; qdisc replace dev v0 clsact; \
+             filter add dev v0 egress matchall action mirred ingress redirect dev lo; \
+             filter add dev lo ingress matchall action mirred egress redirect dev v0",
+        );
+        let wire = Wire::sender(a, "v0");
+        (0..200).for_each(|number| wire.send(&frames::numbered(DF, 100, number)));
+        let start = std::time::Instant::now();
+        wait_for("it gives up its priority", seconds(5), || !is_real_time());
+        assert!(start.elapsed() < millis(500), "this thread had to wait for {:?}", start.elapsed());
+        a.run("tc filter delete dev lo ingress");
+        wait_for("it takes it again", seconds(5), is_real_time);
+    }
 
     #[test]
     fn its_delays_are_true_in_a_time_namespace_and_while_devices_come_and_go() {

@@ -1,6 +1,7 @@
 //! Running `fsb` on a host.
 
 use crate::{Host, Outcome, seconds, wait_for};
+use nix::sys::signal::{Signal, kill};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -163,6 +164,12 @@ impl Host {
             backend()
         ))
         .ok();
+    }
+
+    #[track_caller]
+    pub fn signal_relay(&self, signal: Signal) {
+        let [relay] = self.processes().try_into().expect("one relay");
+        kill(relay, signal).unwrap();
     }
 
     /// Every attachment's, by device and direction.

@@ -29,6 +29,13 @@ pub fn without_halting<T: Send>(work: impl FnOnce() -> T + Send) -> (T, f64) {
                 // SAFETY: it touches only the register that it is given. The alignment keeps the
                 // loop in one page, where QEMU can chain it to itself.
                 unsafe {
+                    #[cfg(target_arch = "aarch64")]
+                    std::arch::asm!(
+                        ".p2align 11", "2:", ".rept 500", "nop", ".endr", "subs {0:w}, {0:w}, 1", "b.ne 2b",
+                        inout(reg) 2000 => _,
+                        options(nomem, nostack),
+                    );
+                    #[cfg(target_arch = "x86_64")]
                     std::arch::asm!(
                         ".p2align 9", "2:", ".rept 500", "nop", ".endr", "dec {0:e}", "jnz 2b",
                         inout(reg) 2000 => _,

@@ -1,7 +1,8 @@
 //! Fetches Debian packages without installing them or changing this machine's sources.
 
 use crate::apt;
-use crate::shell::{Run, tool};
+use crate::arch::Arch;
+use crate::shell::{Run, cache, tool};
 use anyhow::{Context, Result};
 use std::ffi::OsStr;
 use std::fs;
@@ -11,24 +12,45 @@ use std::process::Command;
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 /// One suite of this machine's Debian mirror, with an apt state of its own.
-pub struct Archive(PathBuf);
+pub struct Archive {
+    work: PathBuf,
+    arch: Arch,
+}
 
 impl Archive {
-    pub fn open(work: &Path, suite: &str, components: &str) -> Result<Self> {
-        let mirror = mirror().or_else(|_| apt::update().and_then(|()| mirror()))?;
+    /// Makes `root` the folder that `fill` returns. It is moved there last, so that an interrupted
+    /// download is never taken for a whole one.
+    pub fn fetch(
+        root: &Path,
+        suite: &str,
+        components: &str,
+        arch: Arch,
+        fill: impl FnOnce(&Self) -> Result<PathBuf>,
+    ) -> Result<()> {
+        fs::create_dir_all(cache()?)?;
+        let work = tempfile::tempdir_in(cache()?)?;
+        let files = fill(&Self::open(work.path(), suite, components, arch)?)?;
+        // Another checkout may have got there first.
+        fs::rename(files, root)
+            .or_else(|error| if root.exists() { Ok(()) } else { Err(error.into()) })
+    }
+
+    fn open(work: &Path, suite: &str, components: &str, arch: Arch) -> Result<Self> {
+        let mirror = mirror(suite).or_else(|_| apt::update().and_then(|()| mirror(suite)))?;
         fs::create_dir_all(work.join("lists/partial"))?;
+        let options = format!("arch={} signed-by={KEYRING}", arch.debian());
         fs::write(
             work.join("sources.list"),
-            format!("deb [arch=amd64 signed-by={KEYRING}] {mirror} {suite} {components}\n"),
+            format!("deb [{options}] {mirror} {suite} {components}\n"),
         )?;
-        let archive = Self(work.into());
+        let archive = Self { work: work.into(), arch };
         archive.command("apt-get").arg("update").run()?;
         Ok(archive)
     }
 
     /// Returns a folder, inside the archive's own, with the files of all `packages`.
     pub fn unpack(&self, packages: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Result<PathBuf> {
-        let (debs, files) = (self.0.join("debs"), self.0.join("files"));
+        let (debs, files) = (self.work.join("debs"), self.work.join("files"));
         fs::create_dir(&debs)?;
         self.command("apt-get").current_dir(&debs).arg("download").args(packages).run()?;
         for deb in debs.read_dir()? {
@@ -37,13 +59,24 @@ impl Archive {
         Ok(files)
     }
 
+    /// As [`Self::unpack`], with all that they depend on.
+    pub fn unpack_with_dependencies(&self, packages: &[&str]) -> Result<PathBuf> {
+        let mut install = self.command("apt-get");
+        let plan = install
+            .args(["install", "--simulate", "--no-install-recommends"])
+            .args(packages)
+            .read()?;
+        self.unpack(plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next()))
+    }
+
     pub fn command(&self, program: &str) -> Command {
-        let work = self.0.display();
+        let work = self.work.display();
         let mut command = tool(program);
         command.arg("-qq").args([
             format!("-oDir::Etc::sourcelist={work}/sources.list"),
             format!("-oDir::State::lists={work}/lists"),
             format!("-oDir::Cache={work}"),
+            format!("-oAPT::Architecture={}", self.arch.debian()),
         ]);
         command.args([
             "-oDir::Etc::sourceparts=-",
@@ -54,10 +87,11 @@ impl Archive {
     }
 }
 
-fn mirror() -> Result<String> {
-    let targets = tool("apt-get")
-        .args(["indextargets", "--format", "$(REPO_URI)", "Label: Debian"])
-        .read()?;
+fn mirror(suite: &str) -> Result<String> {
+    let label =
+        if suite.ends_with("-security") { "Label: Debian-Security" } else { "Label: Debian" };
+    let targets =
+        tool("apt-get").args(["indextargets", "--format", "$(REPO_URI)", label]).read()?;
     targets
         .lines()
         .next()

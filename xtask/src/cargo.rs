@@ -1,6 +1,8 @@
 //! Builds the project's own programs.
 
-use crate::shell::{Run, step};
+use crate::arch::Arch;
+use crate::cross;
+use crate::shell::{Run, project_root, step, tool};
 use anyhow::{Context, Result};
 use serde_json::Value;
 use std::path::PathBuf;
@@ -12,27 +14,55 @@ pub fn cargo() -> Command {
 
 /// The release build of `fsb`.
 pub fn fsb() -> Result<PathBuf> {
-    build("--bins", "fsb")
+    build(Arch::HOST, "--bins", "fsb")
 }
 
-/// Builds `targets` for release and returns the executable called `name`. It always selects the
-/// whole workspace, so that dependencies are built once, with one set of features.
-pub fn build(targets: &str, name: &str) -> Result<PathBuf> {
-    step(&format!("Building {name}"));
-    let mut build = cargo();
+/// The same with no need of any library.
+pub fn static_fsb(arch: Arch) -> Result<PathBuf> {
+    if arch != Arch::HOST {
+        return build(arch, "--bin=fsb", "fsb");
+    }
+    // Cargo would build every dependency again for this flag, which only linking needs.
+    let library = artifact(arch, "--bins", "scheduler_user")?;
+    let library =
+        PathBuf::from(library["filenames"][0].as_str().context("cargo names no library")?);
+    let folder = library.parent().context("the library is in no folder")?;
+    let folder = if folder.ends_with("deps") { folder.into() } else { folder.join("deps") };
+    let program = project_root().join("target/static/fsb");
+    std::fs::create_dir_all(program.with_file_name(""))?;
+    let mut link = tool(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
+    link.args([
+        "--edition=2024",
+        "-O",
+        "-Ctarget-feature=+crt-static",
+        "scheduler-user/src/main.rs",
+    ]);
+    link.arg(format!("--extern=scheduler_user={}", library.display()));
+    link.arg(format!("-Ldependency={}", folder.display())).arg("-o").arg(&program).run()?;
+    Ok(program)
+}
+
+/// Builds `targets` for release and returns the executable called `name`.
+pub fn build(arch: Arch, targets: &str, name: &str) -> Result<PathBuf> {
+    step(&format!("Building {name} for {}", arch.debian()));
+    let built = artifact(arch, targets, name)?;
+    built["executable"].as_str().map(PathBuf::from).with_context(|| format!("{name} is no program"))
+}
+
+/// It always selects the whole workspace, so that dependencies are built once, with one set of features.
+fn artifact(arch: Arch, targets: &str, name: &str) -> Result<Value> {
+    let mut build = if arch == Arch::HOST { cargo() } else { cross::cargo_build(arch)? };
+    build.args((arch == Arch::HOST).then_some("build"));
     build.args([
-        "build",
         "--release",
         "--locked",
         "--workspace",
         "--message-format=json-render-diagnostics",
-        targets,
     ]);
-    let messages = build.read()?;
+    let messages = build.arg(targets).read()?;
     let mut artifacts =
         messages.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    let found = artifacts.find_map(|it| {
-        it["executable"].as_str().filter(|_| it["target"]["name"] == name).map(PathBuf::from)
-    });
-    found.with_context(|| format!("cargo built no {name}"))
+    artifacts
+        .find(|it| it["target"]["name"] == name)
+        .with_context(|| format!("cargo built no {name}"))
 }

@@ -11,11 +11,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const TARGET: &str = "bpfel-unknown-none";
-/// Each program, and where its object is kept.
-const OBJECTS: [(&str, &str); 3] = [
-    ("qdisc", "scheduler-user/bpf/qdisc.o"),
-    ("relay", "scheduler-user/bpf/relay.o"),
-    ("floor", "tests/bpf/floor.o"),
+/// Each program, the features to build it with, and where its object is kept.
+const OBJECTS: [(&str, &str, &str); 4] = [
+    ("relay", "", "scheduler-user/bpf/relay.o"),
+    ("floor", "", "tests/bpf/floor.o"),
+    ("qdisc", "", "scheduler-user/bpf/qdisc.o"),
+    ("qdisc", "compact", "scheduler-user/bpf/qdisc-compact.o"),
 ];
 const HASH_FILE: &str = "scheduler-user/bpf/source.sha256";
 const SOURCES: [&str; 5] = [
@@ -121,8 +122,11 @@ pub fn build() -> Result<()> {
     let toolchain = Toolchain::find()?;
     toolchain.ensure_linker()?;
     step("Building the kernel programs");
-    toolchain.cargo("build").run()?;
-    for (program, object) in OBJECTS {
+    for (program, features, object) in OBJECTS {
+        toolchain
+            .cargo("build")
+            .args(["--quiet", "--bin", program, "--features", features])
+            .run()?;
         let bytes = fs::read(format!("scheduler-ebpf/target/{TARGET}/release/{program}"))?;
         ensure!(
             !bytes.windows(PANIC_SYMBOL.len()).any(|window| window == PANIC_SYMBOL),
@@ -147,7 +151,7 @@ pub fn check_fresh() -> Result<()> {
 
 /// Of the source together with the objects, so that neither can change alone.
 fn hash() -> Result<String> {
-    let mut files = OBJECTS.map(|(_, object)| PathBuf::from(object)).to_vec();
+    let mut files = OBJECTS.map(|(_, _, object)| PathBuf::from(object)).to_vec();
     SOURCES.iter().try_for_each(|source| list(Path::new(source), &mut files))?;
     files.sort();
     let mut hasher = Sha256::new();

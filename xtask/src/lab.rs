@@ -24,10 +24,16 @@ pub enum Place<'a> {
 }
 
 pub fn run(place: Place, arguments: &[&str]) -> Result<()> {
+    run_with(place, &[], arguments)
+}
+
+/// Each of `variables` is like `NAME=value`.
+pub fn run_with(place: Place, variables: &[String], arguments: &[&str]) -> Result<()> {
     apt::ensure(&TOOLS)?;
     let backend = if let Place::Host(Backend::Relay) = place { "relay" } else { "qdisc" };
     let fsb = cargo::fsb()?;
     let mut command = vec![format!("FSB={}", fsb.display()), format!("FSB_BACKEND={backend}")];
+    command.extend_from_slice(variables);
     command.push(fsb.with_file_name("lab").display().to_string());
     command.extend(arguments.iter().copied().map(String::from));
     let Place::Guest(series, clock) = place else { return as_root("env").args(command).run() };

@@ -1,9 +1,11 @@
 //! `cargo xtask`: builds, tests, demonstrates and measures fsb. Each task installs what it needs.
 
 mod apt;
+mod arch;
 mod archive;
 mod bench;
 mod cargo;
+mod cross;
 mod demo;
 mod ebpf;
 mod figures;
@@ -34,8 +36,8 @@ enum Task {
     BuildEbpf,
     /// Redraw the figures in docs/figures
     Figures,
-    /// Build the Debian package, in target/debian
-    Package,
+    /// Build the Debian package, in target/debian, and a tarball with a static binary, in target/tarball
+    Package(package::Args),
     /// Run a command as root in a virtual machine with a stock Debian kernel
     Vm(vm::Args),
 }
@@ -55,7 +57,7 @@ fn run() -> anyhow::Result<()> {
         Task::Soak(args) => soak::run(&args),
         Task::BuildEbpf => ebpf::build(),
         Task::Figures => figures::draw(),
-        Task::Package => package::run(),
+        Task::Package(args) => package::run(&args),
         Task::Vm(args) => vm::run(&args),
     }
 }

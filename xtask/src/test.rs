@@ -1,5 +1,6 @@
 //! `cargo xtask test`.
 
+use crate::arch::Arch;
 use crate::cargo::{self, cargo};
 use crate::shell::{Run, as_root, step};
 use crate::vm::{Clock, Guest};
@@ -22,6 +23,18 @@ const TOOLS: [&str; 8] = [
     "wireguard-tools",
 ];
 const GUEST_LIMIT: Duration = Duration::from_secs(30 * 60);
+/// What runs on arm64, where the guest has only the laboratory's own tools.
+const ARM_TESTS: [&str; 9] = [
+    "busybox::",
+    "changes::",
+    "classes::",
+    "fast_path::",
+    "flows::",
+    "memory::",
+    "no_program",
+    "offloads::",
+    "order::",
+];
 /// What a full run gives each place: the words that pick its tests, and those that leave some out.
 /// Linux 7.3 and the host get all theirs, and the older kernels what depends on the kernel's version.
 /// The longest come first, so that two processors finish together.
@@ -62,6 +75,10 @@ enum Place {
     Linux6_1,
     /// Linux 7.3 with network cards.
     Cards,
+    /// Linux 7.3 on arm64.
+    Arm64,
+    /// The same with the relay.
+    Arm64Relay,
     Host,
 }
 
@@ -70,13 +87,18 @@ impl Place {
         self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
     }
 
+    fn arch(self) -> Arch {
+        if matches!(self, Self::Arm64 | Self::Arm64Relay) { Arch::Arm64 } else { Arch::HOST }
+    }
+
     /// Its back end, and the modules of the suite that are meant for other places.
     fn plan(self) -> (&'static str, &'static [&'static str]) {
         match self {
-            Self::Linux7_3 | Self::Linux6_18 => {
+            Self::Linux7_3 | Self::Linux6_18 | Self::Arm64 => {
                 ("qdisc", &["relay::", "host::", "old_kernel::", "cards::"])
             }
             Self::Linux6_1 => ("relay", &["qdisc::", "host::", "cards::"]),
+            Self::Arm64Relay => ("relay", &["qdisc::", "host::", "old_kernel::", "cards::"]),
             Self::Cards => ("qdisc", &[]),
             Self::Host => ("relay", &["qdisc::", "guest::", "old_kernel::", "cards::"]),
         }
@@ -91,16 +113,17 @@ pub fn run(args: &Args) -> Result<()> {
         cargo().args(["test", "--release", "--locked", "--workspace"]).run()?;
     }
     apt::ensure(&[&lab::TOOLS[..], &TOOLS].concat())?;
-    let (fsb, suite) = (cargo::fsb()?, cargo::build("--test=e2e", "e2e")?);
-    let inputs = [
-        ("FSB_PACKAGE", package::build(&fsb)?),
-        ("PROMETHEUS_BIN", prometheus::get()?),
-        ("FSB_RELEASE", release::get()?),
-        ("FSB", fsb),
-    ];
-    let job = |(place, filters)| Job::new(place, &inputs, &suite, filters);
-    let jobs = if everything { full_run() } else { chosen_runs(args) };
-    let jobs = jobs.into_iter().map(job).collect::<Result<Vec<_>>>()?;
+    let runs = if everything { full_run() } else { chosen_runs(args) };
+    let mut jobs = Vec::new();
+    for arch in [Arch::Amd64, Arch::Arm64] {
+        let mut runs = runs.iter().filter(|(place, _)| place.arch() == arch).peekable();
+        if runs.peek().is_some() {
+            let (inputs, suite) = (inputs(arch)?, cargo::build(arch, "--test=e2e", "e2e")?);
+            for (place, filters) in runs {
+                jobs.push(Job::new(*place, &inputs, &suite, filters.clone())?);
+            }
+        }
+    }
 
     // The host's tests run in real time, so they go after the guests have stopped loading it.
     let (host, guests): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.place == Place::Host);
@@ -140,6 +163,22 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
+/// The suite's variables, and the files that they name.
+fn inputs(arch: Arch) -> Result<Vec<(&'static str, PathBuf)>> {
+    let mut inputs = vec![
+        ("FSB", cargo::build(arch, "--bins", "fsb")?),
+        ("FSB_TARBALL", package::tarball::build(arch)?),
+    ];
+    if arch == Arch::HOST {
+        inputs.extend([
+            ("FSB_PACKAGE", package::debian::build(arch)?),
+            ("PROMETHEUS_BIN", prometheus::get()?),
+            ("FSB_RELEASE", release::get()?),
+        ]);
+    }
+    Ok(inputs)
+}
+
 /// Each place, with the arguments that pick its tests.
 fn full_run() -> Vec<(Place, Vec<String>)> {
     let run = |(place, picked, skipped): (Place, &[&str], &[&str])| {
@@ -153,10 +192,17 @@ fn chosen_runs(args: &Args) -> Vec<(Place, Vec<String>)> {
     let places = Place::value_variants()
         .iter()
         .filter(|place| args.on.is_empty() || args.on.contains(place))
-        // Its few tests take no filter, so they run only when asked for.
-        .filter(|&&place| place != Place::Cards || !args.on.is_empty());
-    let filters =
-        |place| if place == Place::Cards { vec!["cards::".into()] } else { args.filters.clone() };
+        // These have tests of their own choosing, so they run only when asked for.
+        .filter(|&&place| {
+            !args.on.is_empty() || place != Place::Cards && place.arch() == Arch::HOST
+        });
+    let filters = |place: Place| match place {
+        Place::Cards => vec!["cards::".into()],
+        Place::Arm64 | Place::Arm64Relay if args.filters.is_empty() => {
+            ARM_TESTS.map(String::from).into()
+        }
+        _ => args.filters.clone(),
+    };
     places.map(|&place| (place, filters(place))).collect()
 }
 
@@ -201,6 +247,7 @@ impl Job {
         let guest = match place {
             Place::Host => None,
             Place::Cards => Some(Guest::new("7.3", Clock::Exact)?.with_cards()),
+            Place::Arm64 | Place::Arm64Relay => Some(Guest::of(Arch::Arm64, "7.3", Clock::Exact)?),
             _ => Some(Guest::new(&place.name(), Clock::Exact)?),
         };
         command.extend(filters);

@@ -17,7 +17,7 @@ use crate::queues::Placement;
 use crate::settings::FlowMode;
 use crate::units::surplus;
 use crate::verifier::checkpoint;
-use crate::{Bytes, Class, MAX_CLASSES, Nanos, Offer, SLOTS, Settings};
+use crate::{Bytes, Class, MAX_CLASSES, Nanos, Offer, Settings};
 use bytemuck::Zeroable;
 use core::cmp::Ordering;
 use shares::{Shares, TOKENS, Weight};
@@ -85,24 +85,24 @@ struct Latest {
 
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
-pub(crate) struct Bufferless {
+pub(crate) struct Bufferless<const N: usize, const FLOWS: usize> {
     shares: Shares,
     /// The places above the default class that risen packets may be keeping from others.
     places_of_risen: u32,
     /// How many of those have been made up for, by demoting a packet instead of dropping it.
     made_up_for: u32,
     latest: Latest,
-    table: Table,
+    table: Table<FLOWS>,
 }
 
-impl Bufferless {
+impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
     /// Moves a packet from the `placement` that the rules and policers gave it, or says why it is
     /// lost there.
     #[inline(always)]
     pub fn place(
         &mut self,
         settings: &Settings,
-        queue: &Queue<SLOTS>,
+        queue: &Queue<N>,
         offer: &Offer,
         placement: &mut Placement,
         now: Nanos,
@@ -124,7 +124,7 @@ impl Bufferless {
     }
 
     #[inline(always)]
-    fn meter_flow(&mut self, settings: &Settings, queue: &Queue<SLOTS>, offer: &Offer, now: Nanos) {
+    fn meter_flow(&mut self, settings: &Settings, queue: &Queue<N>, offer: &Offer, now: Nanos) {
         let (flow, weight) = (self.table.flow(self.latest.flow), self.latest.weight);
         if flow.queued == 0 && flow.light_at <= now {
             flow.attained = 0;
@@ -151,7 +151,7 @@ impl Bufferless {
     fn goes_free(
         &mut self,
         settings: &Settings,
-        queue: &Queue<SLOTS>,
+        queue: &Queue<N>,
         offer: &Offer,
         placement: &mut Placement,
     ) -> bool {
@@ -231,7 +231,7 @@ impl Bufferless {
     fn make_up_for_risen(
         &mut self,
         settings: &Settings,
-        queue: &Queue<SLOTS>,
+        queue: &Queue<N>,
         placement: &mut Placement,
     ) {
         let buffer = placement.buffer;
@@ -260,7 +260,7 @@ impl Bufferless {
 
     /// A placed packet has left the queue, one way or another.
     #[inline(never)]
-    pub fn left(&mut self, slot: u16, packet: &Packet, queue: &Queue<SLOTS>) {
+    pub fn left(&mut self, slot: u16, packet: &Packet, queue: &Queue<N>) {
         let flow = self.table.flow(FlowId::of(packet.tag));
         flow.queued -= 1;
         if queue.place(flow.newest).slot() == slot {
@@ -290,7 +290,7 @@ fn is_light(settings: &Settings, flow: &mut Flow, sharers: u64, charge: Bytes, n
 }
 
 #[inline(always)]
-fn lowest_queued(settings: &Settings, queue: &Queue<SLOTS>, flow: &Flow) -> Class {
+fn lowest_queued<const N: usize>(settings: &Settings, queue: &Queue<N>, flow: &Flow) -> Class {
     match (flow.queued, flow.newest) {
         (0, _) => Class::TOP,
         (_, PlaceId::NONE) => settings.last,
@@ -299,13 +299,17 @@ fn lowest_queued(settings: &Settings, queue: &Queue<SLOTS>, flow: &Flow) -> Clas
 }
 
 #[inline(always)]
-fn has_spare_room(settings: &Settings, queue: &Queue<SLOTS>, buffer: Class) -> bool {
+fn has_spare_room<const N: usize>(settings: &Settings, queue: &Queue<N>, buffer: Class) -> bool {
     2 * queue.level(buffer) < settings.threshold(buffer)
 }
 
 /// The highest buffer from `floor` on, and above the default class, that is less than half full.
 #[inline(always)]
-fn room_to_rise(settings: &Settings, queue: &Queue<SLOTS>, floor: Class) -> Option<Class> {
+fn room_to_rise<const N: usize>(
+    settings: &Settings,
+    queue: &Queue<N>,
+    floor: Class,
+) -> Option<Class> {
     // In a full queue a risen packet would push another out.
     if queue.total() >= settings.capacity {
         return None;

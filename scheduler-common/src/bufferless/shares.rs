@@ -65,7 +65,13 @@ impl Shares {
 
     /// Takes a packet's tokens from its flow.
     #[inline(always)]
-    pub fn charge(&mut self, table: &mut Table, id: FlowId, weight: Weight, charge: Bytes) {
+    pub fn charge<const N: usize>(
+        &mut self,
+        table: &mut Table<N>,
+        id: FlowId,
+        weight: Weight,
+        charge: Bytes,
+    ) {
         let flow = table.flow(id);
         let (in_round, alone) = (flow.paid_at > self.epoch, self.total_weight == 0);
         self.total_weight = self.weight_with(flow, weight);
@@ -88,7 +94,7 @@ impl Shares {
 
     /// Shares out a departed packet's bytes.
     #[inline(always)]
-    pub fn pay(&mut self, table: &mut Table, charge: Bytes) {
+    pub fn pay<const N: usize>(&mut self, table: &mut Table<N>, charge: Bytes) {
         if self.total_weight == 0 {
             return;
         }
@@ -103,7 +109,7 @@ impl Shares {
     /// Takes the next flow out of the round if it has paid up. What it has earned since it did
     /// goes back to the others.
     #[inline(always)]
-    fn visit_next(&mut self, table: &mut Table) {
+    fn visit_next<const N: usize>(&mut self, table: &mut Table<N>) {
         let id = self.first;
         let flow = table.flow(id);
         let next = flow.next;

@@ -9,7 +9,6 @@ use crate::verifier::{nearby, opaque};
 use bytemuck::Zeroable;
 
 const WAYS: usize = 8;
-const ENTRIES: usize = Tag::NUMBERS;
 
 /// An entry of the table.
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
@@ -48,14 +47,15 @@ pub(super) struct Flow {
     pub weight: Weight,
 }
 
+/// `ENTRIES` is a power of two, and at most [`Tag::NUMBERS`].
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
-pub(super) struct Table {
-    keys: [[u32; WAYS]; ENTRIES / WAYS],
+pub(super) struct Table<const ENTRIES: usize> {
+    keys: [u32; ENTRIES],
     flows: [Flow; ENTRIES],
 }
 
-impl Table {
+impl<const ENTRIES: usize> Table<ENTRIES> {
     #[inline(always)]
     pub fn flow(&mut self, id: FlowId) -> &mut Flow {
         nearby(&mut self.flows[opaque(id.0.into()) % ENTRIES])
@@ -69,7 +69,8 @@ impl Table {
     pub fn find(&mut self, hash: u64, favoured: bool, clock: u64, now: Nanos) -> Option<FlowId> {
         let (set, key) = ((hash >> 54) as usize % (ENTRIES / WAYS), hash as u32);
         let id = |way: usize| FlowId((set * WAYS + way) as u16);
-        if let Some(way) = self.keys[set].iter().position(|&known| known == key) {
+        let keys = &self.keys.as_chunks::<WAYS>().0[set];
+        if let Some(way) = keys.iter().position(|&known| known == key) {
             return Some(id(way));
         }
         // An entry whose flow is forgotten is best; next best is one with nothing queued.
@@ -80,9 +81,10 @@ impl Table {
                 flow.queued == 0 && flow.paid_at <= clock && flow.light_at <= now
             })
             .or_else(|| (0..ways).rev().find(|&way| self.flow(id(way)).queued == 0))?;
-        self.keys[set][opaque(way) % WAYS] = key;
+        self.keys[set * WAYS + opaque(way) % WAYS] = key;
         let flow = self.flow(id(way));
-        // The debt goes, all but a token: an entry that is in the round must still show it.
+        // The old flow's debt is forgiven but for one token, since an entry that is still in the
+        // round of debtors must show a debt.
         flow.paid_at = flow.paid_at.min(clock + 1);
         flow.light_at = Nanos::ZERO;
         flow.early_drop = EarlyDrop::zeroed();

@@ -64,6 +64,8 @@ pub(crate) struct Queue<const N: usize> {
     levels: Levels,
     /// The free places form a stack, so that the next one used is still in the cache.
     free: u16,
+    /// The highest place that has ever been taken. The memory of the others stays untouched.
+    highest: u16,
     places: [Place; N],
     /// The opposite of [`Place::older`], kept apart since a place has no room for it.
     newer: [u16; N],
@@ -81,10 +83,9 @@ impl<const N: usize> Queue<N> {
     /// Frees every place. Not for the datapath.
     pub fn clear(&mut self) {
         self.levels = Levels::zeroed();
-        self.free = MAX_CLASSES as u16;
-        for (index, place) in self.places.iter_mut().enumerate() {
-            place.previous = index as u16;
-            place.next = if index < MAX_CLASSES { index } else { (index + 1) % N } as u16;
+        (self.free, self.highest) = (0, anchor(Class::BOTTOM));
+        for anchor in (0..MAX_CLASSES).map(Class::new).map(anchor) {
+            self.join(anchor, anchor);
         }
     }
 
@@ -146,8 +147,14 @@ impl<const N: usize> Queue<N> {
     /// Takes a place at the tail of `buffer`. Fewer than [`Self::ROOM`] must be taken.
     #[inline(always)]
     pub fn push(&mut self, buffer: Class) -> PlaceId {
-        let id = PlaceId(self.free);
-        self.free = self.place(id).next;
+        let mut id = PlaceId(self.free);
+        if id == PlaceId::NONE {
+            core::hint::cold_path();
+            self.highest += 1;
+            id = PlaceId(self.highest);
+        } else {
+            self.free = self.place(id).next;
+        }
         self.link_last(id, buffer);
         self.levels.add(buffer);
         id

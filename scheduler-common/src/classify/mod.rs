@@ -37,7 +37,7 @@ pub fn classify<'a>(
 ) -> Offer {
     let mut classifier = Classifier::zeroed();
     classifier.read(frame, packet.link_layer(), settings);
-    *classifier.decide(packet, settings, rules)
+    *classifier.decide(packet, settings, || Some(rules()))
 }
 
 /// [`classify`] in its two steps, for the kernel: it keeps this in a map, and may have to read a
@@ -101,7 +101,7 @@ impl Classifier {
         &mut self,
         packet: &impl Metadata,
         settings: &Settings,
-        rules: impl FnOnce() -> &'a RuleTables,
+        rules: impl FnOnce() -> Option<&'a RuleTables>,
     ) -> &Offer {
         let size = packet.size();
         (self.offer.size, self.offer.charge) = (size, size);
@@ -118,8 +118,10 @@ impl Classifier {
             if settings.inner_side != HostSide::Off {
                 this.find_inner_host(packet, settings);
             }
-            if settings.has_rules {
-                checkpoint(this).apply_rules(packet, settings, rules());
+            if settings.has_rules
+                && let Some(rules) = rules()
+            {
+                checkpoint(this).apply_rules(packet, settings, rules);
             }
             if settings.flows != FlowMode::Off {
                 checkpoint(this).identify(settings);

@@ -128,6 +128,17 @@ pub struct FairQueues<const FLOWS: usize, const HOSTS: usize> {
 }
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
+    /// All that a [`census`] reads lies within this many bytes.
+    pub(crate) const VISIBLE_BYTES: usize = core::mem::offset_of!(Self, acks);
+
+    /// Forgets every flow and host. What follows their tables holds only hints.
+    pub(crate) fn clear(&mut self) {
+        bytemuck::write_zeroes(&mut self.classes);
+        bytemuck::write_zeroes(&mut self.spilled);
+        bytemuck::write_zeroes(&mut self.flows);
+        bytemuck::write_zeroes(&mut self.hosts);
+    }
+
     #[inline(always)]
     pub(crate) fn class(&self, account: Account) -> &ClassQueues {
         nearby_shared(&self.classes[account.index()])

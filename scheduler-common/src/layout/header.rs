@@ -121,6 +121,12 @@ pub struct Header {
     pub detour: Detour,
     /// Layout 1 ends before this.
     pub passage: Passage,
+    /// The id of the map that keeps the attachment's [`super::Extension`]s in being.
+    pub extension_holder: Word,
+    /// The id of the map that has them, or zero until the settings first need one.
+    pub extensions: Word,
+    /// The name and the password of the socket at which the relay takes that map.
+    pub mailbox: [Word; 2],
 }
 
 impl Header {

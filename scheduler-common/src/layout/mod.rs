@@ -5,6 +5,7 @@
 
 mod connections;
 mod exchange;
+pub mod fast_path;
 mod header;
 pub mod linkage;
 mod marks;
@@ -22,9 +23,14 @@ pub use word::Word;
 use crate::classify::{Classifier, rules::RuleTables};
 use crate::{Host, Nanos, Scheduler, Settings};
 use bytemuck::Zeroable;
+use fast_path::FastPath;
 
 /// Room for the settings as the user gave them.
 pub const RECORD_BYTES: usize = 96 * 1024;
+/// A longer record than this needs an [`Extension`].
+pub const SHORT_RECORD_BYTES: usize = 2 * 1024;
+/// The kernel programs' name for the map that holds the map of [`Extension`]s.
+pub const EXTENSION_HOLDER_MAP: &str = "fsb_holder";
 
 /// The longest that a datapath sleeps with packets queued, 4.2 ms. It bounds how long a new rate goes
 /// unnoticed while a packet waits on the old one.
@@ -43,25 +49,40 @@ pub fn wake_time(due: Nanos, now: Nanos) -> Nanos {
 pub struct Bank {
     pub settings: Settings,
     pub record_length: u64,
-    /// JSON, for user space alone.
-    pub record: [u8; RECORD_BYTES],
-    pub rules: RuleTables,
+    /// A digest of the record for which the bank's [`Extension`] was last filled, or zero.
+    pub extended_for: u64,
+    /// JSON, for user space alone. A long one is in the extension instead.
+    pub record: [u8; SHORT_RECORD_BYTES],
 }
 
+/// The large parts of a [`Bank`]. Few attachments need them, so they are in a map of their own,
+/// which is made when settings first do.
 #[derive(Zeroable)]
 #[repr(C)]
-pub struct Shared {
+pub struct Extension {
+    pub rules: RuleTables,
+    pub record: [u8; RECORD_BYTES],
+}
+
+/// `Engine` is a [`Scheduler`] of some size. The other fields are in the same places whichever it is.
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct Shared<Engine = Scheduler> {
     pub header: Header,
     pub classifier: Classifier,
     /// Whether the qdisc holds a probe beside the engine's packets.
     pub probe_waits: bool,
+    pub fast_path: FastPath,
+    pub parcels: relay::Parcels,
     pub marks: OwedMarks,
     pub connections: Connections,
-    pub scheduler: Scheduler,
     pub banks: [Bank; BANKS],
+    pub scheduler: Engine,
 }
 
-impl Shared {
+impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usize>
+    Shared<Scheduler<N, FLOWS, HOSTS, METERED>>
+{
     /// Moves to the newest settings. `compare_exchange` sets a word from its second argument to its
     /// third, and says whether it did; if a writer got in between, the next call will do.
     #[inline(always)]
@@ -85,19 +106,5 @@ impl Shared {
             let bytes = self.header.passage.instalment(self.scheduler.settings().max_packet, now);
             self.scheduler.occupy_link(bytes, now);
         }
-    }
-
-    /// The rules of the settings in use.
-    #[inline(always)]
-    pub fn rules(&self) -> &RuleTables {
-        self.header.rules_in(&self.banks)
-    }
-}
-
-impl Header {
-    /// As [`Shared::rules`], for a caller that has borrowed other parts of the whole.
-    #[inline(always)]
-    pub fn rules_in<'a>(&self, banks: &'a [Bank; BANKS]) -> &'a RuleTables {
-        &self.exchange().in_use().of(banks).rules
     }
 }

@@ -4,10 +4,13 @@
 //! each piece, and panics if a piece has no room for it. So the hook sends a [`Ticket`] through a
 //! ring buffer, and writes its [`Stub`] over the frame's two Ethernet addresses.
 
+use super::Word;
+use super::fast_path::Lane;
+use crate::{Class, Nanos};
 use bytemuck::{Pod, Zeroable};
 
 pub const TICKETS_MAP: &str = "fsb_tickets";
-/// Room for more tickets than the tap holds packets.
+/// The ring's size on a fast link, with room for more tickets than the tap holds packets.
 pub const TICKET_RING_BYTES: u32 = 512 * 1024;
 
 /// What the kernel knows of a packet that its bytes do not say. It follows each packet that the
@@ -23,6 +26,38 @@ pub struct Labels {
     pub packet_type: u8,
     /// How many of its checksums the kernel takes on trust.
     pub trusted_checksums: u8,
+}
+
+/// A frame's two Ethernet addresses.
+pub type Addresses = [u8; 12];
+
+/// The labels of the super-packets that the relay writes. The kernel lets no hook trim one of those,
+/// so its labels and addresses wait here, and it carries their number in place of the addresses.
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct Parcels([[Word; 4]; Parcels::COUNT]);
+
+impl Parcels {
+    /// The hook nearly always runs within the write.
+    const COUNT: usize = 128;
+
+    /// Returns what the frame is to start with. `number` counts from one.
+    pub fn send(&self, number: u64, addresses: Addresses, labels: Labels) -> Addresses {
+        let contents: [u64; 3] = bytemuck::must_cast([addresses, bytemuck::must_cast(labels)]);
+        let [own_number, words @ ..] = &self.0[number as usize % Self::COUNT];
+        own_number.set(number);
+        words.iter().zip(contents).for_each(|(word, value)| word.set(value));
+        bytemuck::must_cast([number as u32, (number >> 32) as u32, 0])
+    }
+
+    /// `None` if the relay has sent so many since that this one's place has been reused.
+    #[inline(always)]
+    pub fn receive(&self, number: u64) -> Option<(Addresses, Labels)> {
+        let [own_number, words @ ..] = &self.0[number as usize % Self::COUNT];
+        let [addresses, labels]: [Addresses; 2] =
+            bytemuck::must_cast(words.each_ref().map(Word::get));
+        (own_number.get() == number).then(|| (addresses, bytemuck::must_cast(labels)))
+    }
 }
 
 /// Names a ticket. Stubs sort by age.
@@ -41,8 +76,8 @@ impl Stub {
         Self { seen_at: [(seen_at >> 32) as u32, seen_at as u32], serial }
     }
 
-    pub fn seen_at(&self) -> crate::Nanos {
-        crate::Nanos(u64::from(self.seen_at[0]) << 32 | u64::from(self.seen_at[1]))
+    pub fn seen_at(&self) -> Nanos {
+        Nanos(u64::from(self.seen_at[0]) << 32 | u64::from(self.seen_at[1]))
     }
 }
 
@@ -51,10 +86,31 @@ impl Stub {
 pub struct Ticket {
     pub stub: Stub,
     /// What the stub replaced.
-    pub addresses: [u8; size_of::<Stub>()],
+    pub addresses: Addresses,
     pub labels: Labels,
     /// Nonzero if the tap writes an offloaded VLAN tag after the stub.
     pub tagged: u16,
     /// Nonzero for a super-packet, whose pieces all bear the stub.
-    pub in_pieces: u16,
+    pub in_pieces: u8,
+    pub lane: Lane,
+}
+
+/// Tells the relay of a packet that took the fast path. It goes through the ring of tickets, and is
+/// told from one by its length.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Receipt {
+    pub passed_at: Nanos,
+    pub size: u32,
+    pub charge: u16,
+    pub class: Class,
+    /// How many bytes of `head` there are.
+    pub head_length: u8,
+    /// The start of the frame, from which the relay finds the flow and its host.
+    pub head: [u8; Receipt::HEAD_BYTES],
+}
+
+impl Receipt {
+    /// Enough for the ports of IPv6 in PPPoE under two VLAN tags.
+    pub const HEAD_BYTES: usize = 80;
 }

@@ -143,8 +143,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             self.buffers.queue.release(self.current.place);
         }
         let this = checkpoint(self);
-        counters[this.current.account].count_drop(this.current.reason);
-        this.release(this.current.slot);
+        this.drop_packet(counters, this.current.slot, this.current.reason);
     }
 
     #[inline(always)]

@@ -99,6 +99,17 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         }
     }
 
+    /// Charges a light packet that has left already to its flow, its host and its class's share.
+    pub fn note_sent_early(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
+        let class = &settings.classes[offer.class];
+        if self.fair.look_up(settings, offer, class.account, now) {
+            self.fair.note_light(settings, offer.charge, now);
+        }
+        if !class.share.is_whole_link() {
+            self.fair.class_mut(class.account).share.allows(&class.share, offer.charge, true, now);
+        }
+    }
+
     /// Weighs an arrival for the fair queues against its flow's, its host's and its class's shares.
     #[inline(always)]
     fn steer(
@@ -243,8 +254,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             counters[settings.classes[settings.last].account].push_outs += 1;
             reason = DropReason::PushOut;
         }
-        counters[this.current.account].count_drop(reason);
-        this.release(this.current.pushed_out);
+        this.drop_packet(counters, this.current.pushed_out, reason);
     }
 
     /// The place that the latest arrival took.

@@ -11,7 +11,7 @@ mod shares;
 pub use enqueue::Arrival;
 
 use crate::buffers::{Buffers, PlaceId, WhenFull};
-use crate::counters::{Account, DropReason};
+use crate::counters::{Account, Counters, DropReason};
 use crate::fair::FairQueues;
 use crate::packets::{Packets, Tag};
 use crate::{Class, Nanos, Settings};
@@ -91,7 +91,7 @@ pub(crate) struct Queues<const N: usize, const FLOWS: usize, const HOSTS: usize>
 impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HOSTS> {
     /// Forgets every packet, whatever state the queues are in. Not for the datapath.
     pub fn clear(&mut self) {
-        bytemuck::write_zeroes(&mut self.fair);
+        self.fair.clear();
         self.buffers.clear();
         self.packets.clear();
     }
@@ -99,6 +99,15 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     #[inline(always)]
     pub fn len(&self) -> u32 {
         self.buffers.queue.total()
+    }
+
+    /// Counts a packet of the current account as dropped, and frees its slot.
+    #[inline(always)]
+    fn drop_packet(&mut self, counters: &mut Counters, slot: u16, reason: DropReason) {
+        if !self.packets.get(slot).tag.is_stand_in() {
+            counters[self.current.account].count_drop(reason);
+        }
+        self.release(slot);
     }
 
     /// Frees a packet's slot, which stays readable until the next arrival.

@@ -225,7 +225,8 @@ fn search(mut settings: Settings, flows: &[Flow]) -> (Vec<u64>, Box<Counters>) {
     }
     let metered = |class: usize| settings.classes.0[class].share.pace != Pace::zeroed();
     let mut steps = vec![Step::Drop, Step::Send { within_share: true }];
-    steps.extend(metered(0).then_some(Step::Send { within_share: false }));
+    let in_last = flows.iter().any(|&(class, _)| class == settings.last.index());
+    steps.extend((metered(0) || in_last).then_some(Step::Send { within_share: false }));
     for (flow, &(class, _)) in flows.iter().enumerate() {
         steps.extend([true, false].map(|light| Step::Arrive { flow, light, within_share: true }));
         steps.extend(metered(class).then_some(Step::Arrive {

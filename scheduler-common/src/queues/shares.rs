@@ -41,20 +41,32 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     }
 
     /// Whether the first place, which is open, is beyond its class's share and has been promoted
-    /// ahead of another class. Promotions count packets, so without this a few small flows could
-    /// earn a flood half of the link. It is not asked while a light packet counts on the place.
+    /// ahead of another class. Promotions count packets, so without this a few small flows, or the
+    /// ACKs of a download, could earn a flood half of the link. It is not asked while a light packet
+    /// counts on the place.
     #[inline(always)]
-    pub(super) fn must_yield(&self, settings: &Settings, now: Nanos) -> bool {
+    pub(super) fn must_yield(&mut self, settings: &Settings, now: Nanos) -> bool {
         let place = self.buffers.queue.place(self.current.place);
         if place.stamp.admitted_to() != settings.last || place.buffer == settings.last {
             return false;
         }
-        let class = self.fair.class(self.current.account);
+        core::hint::cold_path();
+        checkpoint(self).is_over_share(settings, now)
+    }
+
+    #[inline(never)]
+    fn is_over_share(&mut self, settings: &Settings, now: Nanos) -> bool {
+        let (total, charge) = (self.len(), self.packets.get(self.current.slot).charge);
+        let class = self.fair.class_mut(self.current.account);
         let own = &settings.classes[class.class];
-        own.trades_places
-            && own.account == self.current.account
-            && class.queued != self.len()
-            && class.share.lacks(&own.share, settings.max_charge, now)
+        if own.account != self.current.account || class.queued == total {
+            return false;
+        }
+        if class.class == settings.last {
+            let share = &settings.promoted_share;
+            return !share.is_whole_link() && !class.share.allows(share, charge, false, now);
+        }
+        own.trades_places && class.share.lacks(&own.share, settings.max_charge, now)
     }
 
     /// Trades the first place for one at the end of the last buffer.

@@ -65,6 +65,21 @@ fn more_flows_take_no_more_than_their_class_is_allowed() {
 }
 
 #[test]
+fn the_acks_of_a_download_do_not_buy_a_backup_more_of_the_link() {
+    for (size, per_packet_time) in [(66, 2), (66, 5), (300, 1)] {
+        let small =
+            Source { size: Bytes(size), gap: PACKET_TIME / per_packet_time, ..light(DEFAULT) };
+        for flows in [1, 64] {
+            let sources = [Source { flows, ..heavy(BULK, 60) }, heavy(DEFAULT, 80), small];
+            assert_near(&shares(&sources)[..1], &[25]);
+        }
+        // It still gets all that the others leave.
+        let left = 100 - 100 * u64::from(size) * per_packet_time / u64::from(FULL.0);
+        assert_near(&shares(&[heavy(BULK, 120), small])[..1], &[left]);
+    }
+}
+
+#[test]
 fn on_a_slow_link_a_call_in_a_flooded_class_does_not_buy_the_flood_more_of_the_link() {
     let slow = |source: Source| Source { gap: 20 * source.gap, ..source };
     let game = Source { size: Bytes(164), gap: 16_666_667, ..light(DEFAULT) };

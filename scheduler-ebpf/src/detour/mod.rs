@@ -53,6 +53,13 @@ impl Hooked {
         unsafe { &mut *self.0.skb.skb }
     }
 
+    /// As [`Self::fields`], for reading.
+    #[inline(always)]
+    pub fn facts(&self) -> &__sk_buff {
+        // SAFETY: as above.
+        unsafe { &*self.0.skb.skb }
+    }
+
     #[inline(always)]
     pub fn is_super_packet(&mut self) -> bool {
         self.fields().gso_size != 0

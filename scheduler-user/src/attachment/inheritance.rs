@@ -17,21 +17,19 @@ use scheduler_common::layout::{Backend, Word};
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 const TOTALS_WORDS: usize = size_of::<Totals>() / 8;
-const _: () = assert!(2 * TOTALS_WORDS < ANNEX_WORDS);
+const _: () = assert!(TOTALS_WORDS < ANNEX_WORDS);
 
 struct Annex<'a> {
-    /// The predecessor's id, or zero once `settled` is written.
+    /// The predecessor's id, or zero once `totals` are its last.
     predecessor: &'a Word,
-    settled: &'a [Word],
-    /// Its counters as the replacement began, in case the kernel frees its map before they settle.
+    /// Until then they are its counters as the replacement began, in case the kernel frees its map.
     /// That takes a kill just as a root qdisc goes that has no hook to keep the map.
-    provisional: &'a [Word],
+    totals: &'a [Word],
 }
 
 impl<'a> Annex<'a> {
     fn of(view: &'a View) -> Self {
-        let (settled, provisional) = view.annex()[1..].split_at(TOTALS_WORDS);
-        Self { predecessor: &view.annex()[0], settled, provisional }
+        Self { predecessor: &view.annex()[0], totals: &view.annex()[1..] }
     }
 
     fn unsettled(&self) -> Option<u32> {
@@ -44,7 +42,7 @@ impl Attachment {
     pub(super) fn inherit_from(&self, old: &Self, netlink: &mut Netlink) -> Result<()> {
         let view = self.map.view()?;
         let annex = Annex::of(&view);
-        store(&*without_backlog(self.share_of(old, netlink)?), annex.provisional);
+        store(&*without_backlog(self.share_of(old, netlink)?), annex.totals);
         annex.predecessor.atomic().store(old.id().into(), Release);
         Ok(())
     }
@@ -54,8 +52,7 @@ impl Attachment {
         let annex = Annex::of(&view);
         match annex.unsettled().and_then(|id| self.predecessor(id)) {
             Some(old) => self.share_of(&old, netlink),
-            None if annex.unsettled().is_some() => Ok(load(annex.provisional)),
-            None => Ok(load(annex.settled)),
+            None => Ok(load(annex.totals)),
         }
     }
 
@@ -71,7 +68,7 @@ impl Attachment {
         // This handle keeps the map, which stopping may leave with no other user.
         let old = self.predecessor(id);
         old.iter().try_for_each(|old| old.stop(netlink))?;
-        store(&*without_backlog(self.inherited(netlink)?), annex.settled);
+        store(&*without_backlog(self.inherited(netlink)?), annex.totals);
         annex.predecessor.atomic().store(0, Release);
         Ok(())
     }
@@ -113,11 +110,9 @@ impl Attachment {
 /// For an account that goes to another class.
 pub(super) fn forget(view: &View, account: Account) {
     let annex = Annex::of(view);
-    for words in [annex.settled, annex.provisional] {
-        let mut totals = load::<Totals>(words);
-        totals.engine[account] = ClassCounters::zeroed();
-        store(&*totals, words);
-    }
+    let mut totals = load::<Totals>(annex.totals);
+    totals.engine[account] = ClassCounters::zeroed();
+    store(&*totals, annex.totals);
 }
 
 /// What a stopped attachment had queued is never sent.

@@ -11,6 +11,7 @@ use crate::kernel::netlink::{Link, Netlink, Remote};
 use crate::kernel::programs::{Program, QdiscObject, RelayHooks};
 use crate::kernel::{KernelTypes, allow_gone, failed_with};
 use anyhow::{Context, Result};
+use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, RETURNING};
 
 /// The kinds of device that queue a packet or end its journey, and so start no other transmission.
@@ -153,9 +154,11 @@ impl Attachment {
         &self,
         netlink: &mut Netlink,
         predecessors: &[&Self],
+        rate: Rate,
     ) -> Result<()> {
         let (header, detour) = (self.header(), &self.header().detour);
-        let hooks = RelayHooks::load(&self.map).context("cannot load the relay's tc programs")?;
+        let hooks =
+            RelayHooks::load(&self.map, rate).context("cannot load the relay's tc programs")?;
         self.stop_relay(netlink)?;
         let (index, tap) = helpers::add_tap(netlink, self.id())?;
         Hook { device: index, ingress: true }.attach(netlink, &hooks.deliver)?;

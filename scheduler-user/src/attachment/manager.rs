@@ -8,10 +8,11 @@ use crate::config::{BackendChoice, Mistake, Policy};
 use crate::kernel::hook::Hook;
 use crate::kernel::lock::Lock;
 use crate::kernel::netlink::{Link, LinkType, Netlink};
-use crate::kernel::shared_map::SharedMap;
+use crate::kernel::shared_map::{EngineSize, SharedMap};
 use crate::kernel::{KernelTypes, device, failed_with, privileges, programs};
 use crate::schedule::Schedule;
 use anyhow::{Context, Result, bail};
+use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, Direction, Identity, MAGIC, VERSION};
 use std::collections::HashSet;
 
@@ -183,10 +184,11 @@ impl Manager {
             return self.install(request);
         };
         let applied = match it.state(netlink)? {
+            _ if it.is_too_small_for(request)? => return self.enlarge(request),
             state if state.schedules() => it.change(netlink, request, state)?,
             _ if it.backend() == Backend::RELAY => {
                 let (record, mut schedule) = prepare(request, Backend::RELAY)?;
-                it.install_relay(netlink, &[])?;
+                it.install_relay(netlink, &[], Peak::of(request, &record, &schedule).rate)?;
                 it.publish(record, &mut schedule)?;
                 Applied::new(schedule, Backend::RELAY, Some("started again".into()))
             }
@@ -204,7 +206,7 @@ impl Manager {
     }
 
     /// Changes the settings of the attachment there, which is in `state`, all or nothing. It drops
-    /// no packet, unless the attachment is of another build and so must be replaced.
+    /// no packet, unless the attachment is of another build or too small, and so must be replaced.
     pub fn change(&mut self, request: &Request, state: State) -> Result<Applied> {
         let found =
             self.attachments.iter().find(|it| it.is_on(request.link.index, request.direction));
@@ -212,11 +214,22 @@ impl Manager {
         if !it.suits(request.policy) {
             bail!("the back end cannot change under traffic; use `fsb attach` with the new one");
         }
+        if it.is_this_build() && it.is_too_small_for(request)? {
+            return self.enlarge(request);
+        }
         if it.is_this_build() {
             return it.change(&mut self.netlink, request, state);
         }
         check_link(request.link)?;
         self.install(request)
+    }
+
+    /// Replaces a compact qdisc by a full one. The kernel can neither grow a map nor swap a qdisc's
+    /// programs.
+    fn enlarge(&mut self, request: &Request) -> Result<Applied> {
+        let reason =
+            "replaced by one with room for these thresholds, which dropped what was queued";
+        self.install_with(request, Some(KernelTypes::with_bpf_qdiscs()?), reason.into())
     }
 
     /// Makes a new attachment, which is the heir of any that is there.
@@ -276,8 +289,11 @@ impl Manager {
             ethernet: (link.link_type == LinkType::Ethernet).into(),
             reserved: 0,
         };
+        let peak = Peak::of(request, &record, &schedule);
+        let size = EngineSize::for_threshold(backend, peak.threshold);
         let new = Attachment {
-            map: SharedMap::create(identity).context("cannot make the scheduler's BPF map")?,
+            map: SharedMap::create(identity, size)
+                .context("cannot make the scheduler's BPF map")?,
         };
         // A later release's attachment cannot be read, and so leaves nothing to inherit.
         let readable = old.and_then(|it| Some((it, it.record().ok()?)));
@@ -293,7 +309,7 @@ impl Manager {
                 let replace = root != RootQdisc::Default;
                 new.install_qdisc(netlink, types, request.policy.splits(), replace)?;
             } else {
-                new.install_relay(netlink, old_relay.as_slice())?;
+                new.install_relay(netlink, old_relay.as_slice(), peak.rate)?;
                 if request.replace && matches!(root, RootQdisc::Foreign(_)) {
                     netlink.delete_root_qdisc(link.index, &link.qdisc)?;
                 }
@@ -357,6 +373,15 @@ impl Attachment {
         self.backend() == Backend::RELAY && self.suits(policy)
     }
 
+    fn is_too_small_for(&self, request: &Request) -> Result<bool, Mistake> {
+        if self.map.engine_size() != Some(EngineSize::Compact) {
+            return Ok(false);
+        }
+        let (record, schedule) = prepare(request, Backend::QDISC)?;
+        let threshold = Peak::of(request, &record, &schedule).threshold;
+        Ok(EngineSize::for_threshold(Backend::QDISC, threshold) != EngineSize::Compact)
+    }
+
     fn change(&self, netlink: &mut Netlink, request: &Request, state: State) -> Result<Applied> {
         let backend = self.backend();
         let (record, mut schedule) = prepare(request, backend)?;
@@ -371,6 +396,23 @@ impl Attachment {
             self.remove_splitter(netlink)?;
         }
         published.map(|()| Applied::new(schedule, backend, None))
+    }
+}
+
+/// The most that an attachment needs room for, at any rate that autorate may give it.
+struct Peak {
+    rate: Rate,
+    threshold: u16,
+}
+
+impl Peak {
+    fn of(request: &Request, record: &Record, stated: &Schedule) -> Self {
+        let fastest = super::autorate::fastest(request.policy, &record.link, request.direction);
+        let Schedule { rate, settings, .. } = fastest.as_ref().unwrap_or(stated);
+        Self {
+            rate: rate.unwrap_or(Rate::MAX),
+            threshold: settings.classes[settings.last].threshold,
+        }
     }
 }
 

@@ -6,10 +6,11 @@ use crate::config::{BackendChoice, ConfigFile, Mistake, Policy};
 use crate::kernel::KernelTypes;
 use crate::kernel::netlink::{Link, Netlink};
 use crate::kernel::programs::{QdiscObject, RelayHooks};
-use crate::kernel::shared_map::SharedMap;
+use crate::kernel::shared_map::{EngineSize, SharedMap};
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::Result;
 use bytemuck::Zeroable;
+use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, Direction, Identity, VERSION};
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -106,9 +107,10 @@ pub fn backend_here(policy: &Policy) -> Result<Backend, Mistake> {
 /// Has the kernel verify the back end's programs, and lets them go again.
 pub fn try_programs(backend: Backend) -> Result<()> {
     // Without the magic number, no other process takes it for an attachment's.
-    let map = SharedMap::create(Identity { version: VERSION, ..Identity::zeroed() })?;
+    let identity = Identity { version: VERSION, ..Identity::zeroed() };
+    let map = SharedMap::create(identity, EngineSize::for_threshold(backend, 1))?;
     if backend == Backend::RELAY {
-        return RelayHooks::load(&map).map(drop);
+        return RelayHooks::load(&map, Rate::MIN).map(drop);
     }
     let mut types = KernelTypes::with_bpf_qdiscs()?;
     QdiscObject::open(&map, &mut types, false)?

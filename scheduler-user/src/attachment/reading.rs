@@ -77,7 +77,7 @@ impl Attachment {
         let (outline, record) = if self.has_layout_1() {
             layout1::Memory(&self.map.words()?).newest()?
         } else {
-            let (settings, record) = self.map.view()?.newest();
+            let (settings, record) = self.map.view()?.newest()?;
             (Outline::of(&settings), record)
         };
         Ok((outline, Record::parse(&record)?))

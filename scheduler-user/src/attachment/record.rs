@@ -80,7 +80,7 @@ impl Attachment {
     /// Only the first record brings its own accounts, which are those of a predecessor.
     pub(super) fn publish(&self, mut record: Record, schedule: &mut Schedule) -> Result<()> {
         let mut view = self.map.view()?;
-        let (newest, stored) = view.newest();
+        let (newest, stored) = view.newest()?;
         let first = stored.is_empty();
         if !first {
             record.carry_on_from(Record::parse(&stored)?);
@@ -103,16 +103,7 @@ impl Attachment {
             view.clear_account(account);
             inheritance::forget(&view, account);
         }
-        view.publish(|bank| {
-            bank.settings = schedule.settings;
-            bank.record_length = bytes.len() as u64;
-            bank.record[..bytes.len()].copy_from_slice(&bytes);
-            if let Some(rules) = &schedule.rules {
-                bytemuck::bytes_of_mut(&mut bank.rules)
-                    .copy_from_slice(bytemuck::bytes_of(&**rules));
-            }
-        });
-        Ok(())
+        view.publish(&schedule.settings, &bytes, schedule.rules.as_deref())
     }
 }
 

@@ -67,8 +67,8 @@ impl Census {
         Some(Self {
             at: Instant::now(),
             attachment: status.attachment,
-            hosts: tables.hosts().map(|entry| (entry.tenancy, entry)).collect(),
-            flows: tables.flows().map(|entry| (entry.tenancy, entry)).collect(),
+            hosts: tables.hosts.into_iter().map(|entry| (entry.tenancy, entry)).collect(),
+            flows: tables.flows.into_iter().map(|entry| (entry.tenancy, entry)).collect(),
         })
     }
 

@@ -4,12 +4,11 @@
 
 use anyhow::{Context, Result};
 use aya_obj::generated::{
-    bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_info,
-    bpf_prog_type,
+    bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_type,
 };
 use std::ffi::CStr;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 const BPF_F_BEFORE: u32 = 1 << 3;
 const BPF_F_LINK: u32 = 1 << 13;
@@ -85,6 +84,34 @@ pub fn create_map(
             }
         }
     })
+}
+
+/// An array of one map, which must be like `sample`. Returns its id too.
+pub fn create_map_holder(name: &str, sample: BorrowedFd) -> io::Result<(OwnedFd, u32)> {
+    let holder = open(bpf_cmd::BPF_MAP_CREATE, |attributes| {
+        // SAFETY: every variant of the zeroed union is valid.
+        let map = unsafe { &mut attributes.__bindgen_anon_1 };
+        (map.map_type, map.max_entries) = (bpf_map_type::BPF_MAP_TYPE_ARRAY_OF_MAPS as u32, 1);
+        (map.key_size, map.value_size) = (4, 4);
+        (map.map_name, map.inner_map_fd) = (object_name(name), number(sample));
+    })?;
+    let id = id_of(holder.as_fd())?;
+    Ok((holder, id))
+}
+
+pub fn map_with_id(id: u32) -> io::Result<OwnedFd> {
+    open(bpf_cmd::BPF_MAP_GET_FD_BY_ID, |attributes| {
+        attributes.__bindgen_anon_6.__bindgen_anon_1.map_id = id;
+    })
+}
+
+/// Has `program` keep `map` in being, although it may not use it.
+pub fn bind_map(program: BorrowedFd, map: BorrowedFd) -> io::Result<()> {
+    call(bpf_cmd::BPF_PROG_BIND_MAP, |attributes| {
+        attributes.prog_bind_map.prog_fd = number(program);
+        attributes.prog_bind_map.map_fd = number(map);
+    })
+    .map(drop)
 }
 
 /// Sets the first value of a map that was made with values of `value`'s length.
@@ -201,15 +228,16 @@ pub fn program_with_id(id: u32) -> io::Result<OwnedFd> {
     })
 }
 
-pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
-    // SAFETY: plain integers; zero asks for none of the optional arrays.
-    let mut info: bpf_prog_info = unsafe { std::mem::zeroed() };
+/// Of a program or a map.
+pub fn id_of(object: BorrowedFd) -> io::Result<u32> {
+    // The descriptions of both start with the type and the id.
+    let mut info = [0_u32; 2];
     call(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, |attributes| {
-        attributes.info.bpf_fd = number(program);
+        attributes.info.bpf_fd = number(object);
         attributes.info.info = &raw mut info as u64;
-        attributes.info.info_len = size_of::<bpf_prog_info>() as u32;
+        attributes.info.info_len = size_of_val(&info) as u32;
     })?;
-    Ok(info.id)
+    Ok(info[1])
 }
 
 /// A device's tcx hook. aya attaches there only through links, which end with our process.
@@ -244,7 +272,7 @@ impl Tcx {
 
     pub fn detach(self, program_id: u32) -> io::Result<()> {
         let program = program_with_id(program_id)?;
-        self.change(bpf_cmd::BPF_PROG_DETACH, std::os::fd::AsFd::as_fd(&program), 0)
+        self.change(bpf_cmd::BPF_PROG_DETACH, program.as_fd(), 0)
     }
 
     /// The ids of its programs, or `None` on a kernel before Linux 6.6, which has no tcx.

@@ -7,6 +7,7 @@ pub mod hook;
 pub mod icmp;
 pub mod lock;
 pub mod netlink;
+pub mod priority;
 pub mod privileges;
 pub mod programs;
 pub mod readable;

@@ -1,16 +1,16 @@
 //! Packets on their way through the tap device.
 
-use super::tickets::Tickets;
 use scheduler_common::classify::{LinkLayer, PacketFacts, Rewrite};
-use scheduler_common::layout::relay::{Stub, Ticket};
+use scheduler_common::layout::fast_path::Lane;
+use scheduler_common::layout::relay::{Labels, Stub, Ticket};
 use scheduler_common::{Bytes, Nanos};
 
 const ADDRESSES: usize = size_of::<Stub>();
 const ETHERNET: usize = ADDRESSES + 2;
 const TAG: usize = 4;
 /// A `struct virtio_net_hdr`, and its flag that the frame's checksum is unfinished.
-const TAP_HEADER: usize = 10;
-const NEEDS_CHECKSUM: u8 = 1;
+pub const TAP_HEADER: usize = 10;
+pub const NEEDS_CHECKSUM: u8 = 1;
 
 /// A packet that the hook has diverted.
 pub struct Diverted<'a> {
@@ -29,11 +29,11 @@ impl<'a> Diverted<'a> {
     pub fn parse(
         bytes: &'a mut [u8],
         link_layer: LinkLayer,
-        tickets: &mut Tickets,
+        redeem: impl FnOnce(Stub) -> Option<Ticket>,
     ) -> Option<Self> {
         let (header, bytes) = bytes.split_first_chunk_mut()?;
         finish_checksum(header, bytes);
-        let ticket = tickets.redeem(bytemuck::pod_read_unaligned(bytes.get(..ADDRESSES)?))?;
+        let ticket = redeem(bytemuck::pod_read_unaligned(bytes.get(..ADDRESSES)?))?;
         let tag = bytes[ADDRESSES..].first_chunk().copied().filter(|_| ticket.tagged != 0);
         let ethernet = &mut bytes[tag.map_or(0, |_| TAG)..];
         ethernet[..ADDRESSES].copy_from_slice(&ticket.addresses);
@@ -51,6 +51,15 @@ impl<'a> Diverted<'a> {
         self.ticket.stub.seen_at()
     }
 
+    pub fn lane(&self) -> Lane {
+        self.ticket.lane
+    }
+
+    /// The super-packet that it is a piece of, if any.
+    pub fn whole(&self) -> Option<Stub> {
+        (self.ticket.in_pieces != 0).then_some(self.ticket.stub)
+    }
+
     /// Fills `out` with what to write to the tap: an Ethernet frame, and then the labels.
     pub fn write_back(&self, out: &mut Vec<u8>) {
         let Ticket { addresses, labels, .. } = &self.ticket;
@@ -62,6 +71,12 @@ impl<'a> Diverted<'a> {
             out.extend_from_slice(part);
         }
     }
+}
+
+/// The frame and the labels in what [`Diverted::write_back`] wrote.
+pub fn unpack(written: &[u8]) -> (&[u8], Labels) {
+    let (start, labels) = written.split_at(written.len() - size_of::<Labels>());
+    (&start[TAP_HEADER..], bytemuck::pod_read_unaligned(labels))
 }
 
 /// Gives a congestion mark to what [`Diverted::write_back`] wrote.
@@ -84,9 +99,14 @@ pub fn wash(written: &mut [u8]) {
 fn finish_checksum(header: &[u8; TAP_HEADER], frame: &mut [u8]) -> Option<()> {
     let field = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));
     let covered = frame.get_mut(field(6)..).filter(|_| header[0] & NEEDS_CHECKSUM != 0)?;
-    let word = |pair: &[u8]| u64::from(pair[0]) << 8 | pair.get(1).copied().map_or(0, u64::from);
-    // Ones' complement addition is addition modulo 0xffff. This never gives UDP's "none", zero.
-    let checksum = 0xffff - (covered.chunks(2).map(word).sum::<u64>() % 0xffff) as u16;
+    // UDP takes zero for no checksum, so that is sent in its other form.
+    let checksum = Some(!fold_checksum(covered, 0)).filter(|&it| it != 0).unwrap_or(0xffff);
     *covered.get_mut(field(8)..)?.first_chunk_mut()? = checksum.to_be_bytes();
     Some(())
+}
+
+/// The ones' complement sum of `bytes` and `more`, which is their sum modulo 0xffff.
+pub fn fold_checksum(bytes: &[u8], more: u64) -> u16 {
+    let word = |pair: &[u8]| u64::from(pair[0]) << 8 | pair.get(1).copied().map_or(0, u64::from);
+    ((bytes.chunks(2).map(word).sum::<u64>() + more + 0xfffe) % 0xffff + 1) as u16
 }

@@ -1,10 +1,13 @@
-//! The tickets that the hook sends beside the packets.
+//! The tickets that the hook sends beside the packets, and its receipts for those that it let pass.
 
+use super::holds::Holds;
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData, RingBuf};
 use scheduler_common::Nanos;
-use scheduler_common::layout::relay::{Stub, TICKET_RING_BYTES, Ticket};
-use std::collections::BTreeMap;
+use scheduler_common::layout::relay::{Receipt, Stub, TICKET_RING_BYTES, Ticket};
+use std::collections::{BTreeMap, VecDeque};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
 
 /// Nothing says when a super-packet's last piece has come, or that the tap has dropped a packet.
 /// So a ticket goes when it is this much older than an empty tap, or the oldest of too many.
@@ -14,67 +17,104 @@ const MOST_KEPT: usize = TICKET_RING_BYTES as usize / size_of::<Ticket>();
 /// A ticket is written before its packet, but is hidden while another processor is still writing
 /// an earlier one. That takes this long only if a hypervisor has stopped that processor.
 const PATIENCE: Nanos = Nanos::from_millis(200);
+/// A real-time thread that spun instead could keep that processor from ever going on.
+const RETRY_AFTER: Duration = Duration::from_micros(20);
 
 pub struct Tickets {
     ring: RingBuf<MapData>,
     /// Processors' packets reach the tap in nearly the order of their tickets, but not quite.
     kept: BTreeMap<Stub, Ticket>,
+    /// Those that were met among the tickets, oldest first.
+    receipts: VecDeque<Receipt>,
 }
 
 impl Tickets {
     pub fn open(map: u32) -> Result<Self> {
         let open = || anyhow::Ok(Map::RingBuf(MapData::from_id(map)?).try_into()?);
-        Ok(Self { ring: open().context("cannot open the ring of tickets")?, kept: BTreeMap::new() })
+        let ring = open().context("cannot open the ring of tickets")?;
+        Ok(Self { ring, kept: BTreeMap::new(), receipts: VecDeque::new() })
     }
 
     /// `None` for a frame that did not come from the hook.
-    pub fn redeem(&mut self, stub: Stub) -> Option<Ticket> {
-        if let Some(&ticket) = self.kept.get(&stub) {
-            if ticket.in_pieces == 0 {
-                self.kept.remove(&stub);
-            }
-            return Some(ticket);
+    pub fn redeem(&mut self, stub: Stub, holds: &mut Holds) -> Option<Ticket> {
+        let ticket = match self.kept.get(&stub) {
+            Some(&ticket) if ticket.in_pieces != 0 => return Some(ticket),
+            Some(_) => self.kept.remove(&stub)?,
+            None => self.search(stub, holds)?,
+        };
+        if ticket.in_pieces != 0 {
+            self.keep(ticket, holds);
+        } else {
+            holds.give_back(ticket.lane);
         }
+        Some(ticket)
+    }
+
+    fn search(&mut self, stub: Stub, holds: &mut Holds) -> Option<Ticket> {
         loop {
             match self.next() {
-                Some(ticket) if ticket.stub != stub => self.keep(ticket),
-                Some(ticket) => {
-                    if ticket.in_pieces != 0 {
-                        self.keep(ticket);
-                    }
-                    return Some(ticket);
-                }
-                None if is_recent(stub) => std::thread::yield_now(),
+                Some(ticket) if ticket.stub == stub => return Some(ticket),
+                Some(ticket) => self.keep(ticket, holds),
+                None if is_recent(stub) => std::thread::sleep(RETRY_AFTER),
                 None => return None,
             }
         }
     }
 
-    /// For when the tap has been found empty since `time`. Tickets of packets that it dropped would
-    /// else fill the ring. Later ones stay there, however many have come meanwhile.
-    pub fn make_room(&mut self, time: Nanos) {
+    /// The oldest receipt that has been read, if its packet passed by `time`.
+    pub fn receipt_until(&mut self, time: Nanos) -> Option<Receipt> {
+        self.receipts.pop_front_if(|receipt| receipt.passed_at <= time)
+    }
+
+    /// Reads the ring up to `time`. Later tickets stay there, however many have come meanwhile.
+    pub fn read_until(&mut self, time: Nanos, holds: &mut Holds) {
         while let Some(ticket) = self.next() {
-            self.keep(ticket);
+            self.keep(ticket, holds);
             if ticket.stub.seen_at() >= time {
                 break;
             }
         }
+    }
+
+    /// For when the tap has been found empty since `time`. Tickets of packets that it dropped would
+    /// else fill the ring.
+    pub fn make_room(&mut self, time: Nanos, holds: &mut Holds) {
+        self.read_until(time, holds);
         while let Some(oldest) = self.kept.first_entry()
             && oldest.key().seen_at() + LONGEST_KEPT < time
         {
-            oldest.remove();
+            holds.give_back(oldest.remove().lane);
         }
     }
 
+    /// It reads no more than a ring's worth of receipts, which may come as fast as they are read.
     fn next(&mut self) -> Option<Ticket> {
-        bytemuck::try_pod_read_unaligned(&self.ring.next()?).ok()
+        for _ in 0..MOST_KEPT {
+            let record = self.ring.next()?;
+            match bytemuck::try_pod_read_unaligned(&record) {
+                Ok(ticket) => return Some(ticket),
+                Err(_) => {
+                    self.receipts.extend(bytemuck::try_pod_read_unaligned::<Receipt>(&record))
+                }
+            }
+        }
+        None
     }
 
-    fn keep(&mut self, ticket: Ticket) {
-        if self.kept.len() == MOST_KEPT {
-            self.kept.pop_first();
+    fn keep(&mut self, ticket: Ticket, holds: &mut Holds) {
+        if self.kept.len() == MOST_KEPT
+            && let Some((_, oldest)) = self.kept.pop_first()
+        {
+            holds.give_back(oldest.lane);
         }
         self.kept.insert(ticket.stub, ticket);
+    }
+}
+
+/// It wakes a sleeper only when receipts pile up, but is readable whenever it has anything.
+impl AsFd for Tickets {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ring.as_fd()
     }
 }
 

@@ -25,9 +25,11 @@ pub fn set(
     (settings.flow_key, settings.hosts) = if fair { stated } else { Default::default() };
 
     let any_rule = |test: fn(&Rule) -> bool| super::rules::all(policy, classes).any(test);
+    settings.has_host_rules = any_rule(|rule| rule.host.is_some());
+    settings.has_size_rules = any_rule(|rule| rule.size.is_some());
     let needs_inner = [inner, HostSide::Both].contains(&settings.hosts)
         || settings.flow_key == FlowKey::HostPair
-        || any_rule(|rule| rule.host.is_some());
+        || settings.has_host_rules;
     settings.inner_side = if needs_inner { inner } else { HostSide::Off };
     settings.looks_behind_nat = needs_inner && policy.nat != Some(Switch::Off);
     settings.reads_connection_mark = any_rule(|rule| rule.connmark.is_some());

@@ -76,7 +76,10 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Cni => {
             apt::ensure(&["containernetworking-plugins"]).and_then(|()| lab::run(host, &["cni"]))
         }
-        Benchmark::Relay => lab::run(host, &["relay"]),
+        Benchmark::Relay => {
+            let release = format!("FSB_RELEASE={}", crate::release::get()?.display());
+            lab::run_with(host, &[release], &["relay"])
+        }
         Benchmark::Engine => lab::run(host, &["engine"]),
         Benchmark::Daemon => lab::run(host, &["daemon"]),
         Benchmark::DaemonQdisc => lab::run(guest, &["daemon"]),

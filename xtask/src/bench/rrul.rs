@@ -1,12 +1,13 @@
 //! `cargo xtask bench rrul`.
 
 use crate::apt;
+use crate::arch::Arch;
 use crate::archive::Archive;
 use crate::lab::{self, Place};
 use crate::shell::{Run, cache, step, tool};
 use anyhow::{Context, Result};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 const PLOT: &str = "rrul.svg";
 
@@ -26,18 +27,16 @@ fn tools() -> Result<PathBuf> {
     let root = cache()?.join(format!("flent-{suite}"));
     if !root.exists() {
         step("Fetching Debian's flent, irtt, fping and netperf, once");
-        download(suite, &root).context("cannot fetch flent and its tools")?;
+        Archive::fetch(&root, suite, "main non-free", Arch::HOST, unpack)
+            .context("cannot fetch flent and its tools")?;
     }
     Ok(root)
 }
 
-fn download(suite: &str, root: &Path) -> Result<()> {
-    fs::create_dir_all(cache()?)?;
-    let work = tempfile::tempdir_in(cache()?)?;
-    let archive = Archive::open(work.path(), suite, "main non-free")?;
+fn unpack(archive: &Archive) -> Result<PathBuf> {
     let files = archive.unpack(["flent", "irtt", "fping", "netperf"])?;
     // The guest could not keep what it compiled.
     let flent = files.join("usr/share/flent");
     tool("/usr/bin/python3").args(["-m", "compileall", "-q"]).arg(flent).run()?;
-    Ok(fs::rename(files, root)?)
+    Ok(files)
 }

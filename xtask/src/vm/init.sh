@@ -5,7 +5,15 @@
 for module in /modules/*; do insmod "$module"; done
 
 share() { mount -t 9p -o "trans=virtio,msize=524288,$3" "$1" "$2"; }
-share host /host ro,cache=loose
+if [ -z "$SYSTEM" ]; then
+    share host /host ro,cache=loose
+else
+    # It has programs of its own, and of the host's files sees only the project and its modules.
+    mkdir -p /outside "/mounts$PROJECT" "/mounts$KERNEL_ROOT"
+    share host /outside ro,cache=loose
+    mount -t overlay -o "lowerdir=/outside$SYSTEM:/mounts" system /host
+    for folder in "$PROJECT" "$KERNEL_ROOT"; do mount -o bind "/outside$folder" "/host$folder"; done
+fi
 mount -t proc proc /host/proc
 mount -t sysfs sysfs /host/sys
 mount -t devtmpfs dev /host/dev

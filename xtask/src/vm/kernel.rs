@@ -1,9 +1,9 @@
 //! Fetches a stock Debian kernel into the cache, without installing it.
 
+use crate::arch::Arch;
 use crate::archive::Archive;
 use crate::shell::{Run, cache, step, tool};
 use anyhow::{Context, Result};
-use std::fs;
 use std::path::{Path, PathBuf};
 
 pub struct Kernel {
@@ -16,10 +16,13 @@ pub struct Kernel {
 
 impl Kernel {
     /// The newest kernel of `series`, such as 6.18.
-    pub fn get(series: &str) -> Result<Self> {
-        let root = cache()?.join(format!("linux-{series}"));
+    pub fn get(series: &str, arch: Arch) -> Result<Self> {
+        let suffix = if arch == Arch::HOST { "".into() } else { format!("-{}", arch.debian()) };
+        let root = cache()?.join(format!("linux-{series}{suffix}"));
         if !root.exists() {
-            download(series, &root)
+            step(&format!("Fetching Debian's Linux {series}{suffix}, once"));
+            let suite = if series == "6.1" { "bookworm" } else { "trixie-backports" };
+            Archive::fetch(&root, suite, "main", arch, |archive| unpack(archive, series, arch))
                 .with_context(|| format!("cannot fetch Debian's Linux {series}"))?;
         }
         let release = release(&root)?;
@@ -44,21 +47,15 @@ fn release(root: &Path) -> Result<String> {
     Ok(modules.file_name().to_string_lossy().into())
 }
 
-fn download(series: &str, root: &Path) -> Result<()> {
-    step(&format!("Fetching Debian's Linux {series}, once"));
-    let cache = cache()?;
-    fs::create_dir_all(&cache)?;
-    let work = tempfile::tempdir_in(&cache)?;
-    let suite = if series == "6.1" { "bookworm" } else { "trixie-backports" };
-    let archive = Archive::open(work.path(), suite, "main")?;
-
+fn unpack(archive: &Archive, series: &str, arch: Arch) -> Result<PathBuf> {
     let names = archive.command("apt-cache").args(["pkgnames", "linux-"]).read()?;
     let numbers = |name: &&str| {
         name.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect::<Vec<u32>>()
     };
     // The plain flavour's name has a digit before the architecture; `cloud` and `rt` do not.
     let plain = |name: &&str| {
-        name.strip_suffix("-amd64").is_some_and(|rest| rest.ends_with(|c: char| c.is_ascii_digit()))
+        let rest = name.strip_suffix(&format!("-{}", arch.debian()));
+        rest.is_some_and(|rest| rest.ends_with(|c: char| c.is_ascii_digit()))
     };
     let images = names.lines().filter(|name| name.starts_with(&format!("linux-image-{series}.")));
     let image =
@@ -72,6 +69,5 @@ fn download(series: &str, root: &Path) -> Result<()> {
         std::os::unix::fs::symlink("usr/lib", files.join("lib"))?;
     }
     tool("depmod").arg("--basedir").arg(&files).arg(release(&files)?).run()?;
-    // Moved last, so that an interrupted download is never taken for a whole one.
-    fs::rename(files, root).or_else(|error| if root.exists() { Ok(()) } else { Err(error.into()) })
+    Ok(files)
 }

@@ -5,21 +5,22 @@
 
 mod cards;
 mod kernel;
+mod system;
 
 use crate::apt;
+use crate::arch::Arch;
 use crate::shell::{Run, project_root, tool, tool_path};
 use anyhow::{Context, Result, bail};
 use kernel::Kernel;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
 pub const OUTPUT: &str = "target/output";
-const PACKAGES: [&str; 6] =
-    ["qemu-system-x86", "busybox-static", "cpio", "kmod", "xz-utils", "iproute2"];
+const PACKAGES: [&str; 5] = ["busybox-static", "cpio", "kmod", "xz-utils", "iproute2"];
 /// What the guest needs to reach the host's files.
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
 const VERDICT: &str = "guest exit status:";
@@ -29,6 +30,9 @@ pub struct Args {
     /// The kernel's series
     #[arg(long, default_value = "7.3")]
     kernel: String,
+    /// Its architecture
+    #[arg(long, default_value = Arch::HOST.debian())]
+    arch: Arch,
     /// Run this many processors in real time, instead of one with an exact clock
     #[arg(long)]
     cpus: Option<u32>,
@@ -41,7 +45,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let clock = args.cpus.map_or(Clock::Exact, |cpus| Clock::Real { cpus });
-    let guest = Guest::new(&args.kernel, clock)?;
+    let guest = Guest::of(args.arch, &args.kernel, clock)?;
     Guest { cards: args.cards, ..guest }.run(
         &args.command,
         Duration::from_secs(24 * 3600),
@@ -59,15 +63,44 @@ pub enum Clock {
 }
 
 pub struct Guest {
+    arch: Arch,
     kernel: Kernel,
+    /// Its root folder, if it cannot use this machine's.
+    system: Option<PathBuf>,
     clock: Clock,
     cards: bool,
 }
 
+/// What QEMU and the kernel must be told of an architecture.
+struct Machine {
+    package: &'static str,
+    options: &'static [&'static str],
+    console: &'static str,
+}
+
+impl Machine {
+    /// Until the kernel has a seed, each random number costs it thousands of instructions, and CAKE
+    /// draws one for every quantum. So x86 gets RDRAND, and QEMU gives Arm a seed by itself.
+    fn of(arch: Arch) -> Self {
+        let (package, options, console): (_, &[_], _) = match arch {
+            Arch::Amd64 => ("qemu-system-x86", &["-cpu", "qemu64,+rdrand"], "ttyS0"),
+            Arch::Arm64 => {
+                ("qemu-system-arm", &["-machine", "virt", "-cpu", "cortex-a53"], "ttyAMA0")
+            }
+        };
+        Self { package, options, console }
+    }
+}
+
 impl Guest {
     pub fn new(series: &str, clock: Clock) -> Result<Self> {
-        apt::ensure(&PACKAGES)?;
-        Ok(Self { kernel: Kernel::get(series)?, clock, cards: false })
+        Self::of(Arch::HOST, series, clock)
+    }
+
+    pub fn of(arch: Arch, series: &str, clock: Clock) -> Result<Self> {
+        apt::ensure(&[&PACKAGES[..], &[Machine::of(arch).package]].concat())?;
+        let system = (arch != Arch::HOST).then(|| system::get(arch)).transpose()?;
+        Ok(Self { arch, kernel: Kernel::get(series, arch)?, system, clock, cards: false })
     }
 
     pub fn with_cards(self) -> Self {
@@ -94,7 +127,7 @@ impl Guest {
         qemu.args([
             "--foreground",
             &limit.as_secs().to_string(),
-            "qemu-system-x86_64",
+            &format!("qemu-system-{}", self.arch.machine()),
             "-accel",
             "tcg",
             "-m",
@@ -111,14 +144,13 @@ impl Guest {
             "stdio",
             "-no-reboot",
         ]);
-        // Until the kernel has a seed, each random number costs it thousands of instructions, and
-        // CAKE draws one for every quantum.
-        qemu.args(["-cpu", "qemu64,+rdrand"]);
+        let Machine { options, console, .. } = Machine::of(self.arch);
+        qemu.args(options);
         qemu.arg("-kernel").arg(&self.kernel.image).arg("-initrd").arg(&initrd);
         // With fixed addresses QEMU reuses its translation of a program, which then starts far sooner.
         qemu.args([
             "-append",
-            "console=ttyS0 quiet panic=-1 oops=panic mitigations=off norandmaps",
+            &format!("console={console} quiet panic=-1 oops=panic mitigations=off norandmaps"),
         ]);
         qemu.args([
             "-virtfs",
@@ -169,18 +201,24 @@ impl Guest {
         ["bin", "host", "modules"]
             .iter()
             .try_for_each(|folder| fs::create_dir_all(files.join(folder)))?;
-        fs::copy("/bin/busybox", files.join("bin/busybox"))?;
+        let system = self.system.as_deref().unwrap_or("/".as_ref());
+        fs::copy(system.join("bin/busybox"), files.join("bin/busybox"))?;
         fs::write(files.join("init"), include_str!("init.sh"))?;
         fs::set_permissions(files.join("init"), fs::Permissions::from_mode(0o755))?;
-        let root = quote(&self.kernel.root.to_string_lossy());
-        fs::write(
-            files.join("settings"),
-            format!("KERNEL_ROOT={root}\nVERDICT={}\n", quote(VERDICT)),
-        )?;
+        let system = self.system.as_deref().map(Path::to_string_lossy).unwrap_or_default();
+        let (kernel, project) = (self.kernel.root.to_string_lossy(), project_root());
+        let settings = [
+            ("KERNEL_ROOT", &*kernel),
+            ("SYSTEM", &system),
+            ("PROJECT", &project.to_string_lossy()),
+            ("VERDICT", VERDICT),
+        ];
+        let settings = settings.map(|(name, value)| format!("{name}={}\n", quote(value)));
+        fs::write(files.join("settings"), settings.concat())?;
         let words: Vec<_> = command.iter().map(|word| quote(word)).collect();
         // The system's folders come first, since each miss is a round trip to the host.
         let (path, folder) = (
-            quote(&format!("/usr/bin:/usr/sbin:{}", tool_path())),
+            quote(&format!("/usr/bin:/usr/sbin:/bin:{}", tool_path())),
             quote(&project_root().to_string_lossy()),
         );
         let job =
@@ -194,7 +232,8 @@ impl Guest {
             "--all",
             "--show-depends",
         ]);
-        let listing = modprobe.args(BOOT_MODULES).read()?;
+        let listing =
+            modprobe.args(BOOT_MODULES).args(self.system.as_ref().map(|_| "overlay")).read()?;
         let mut seen = Vec::new();
         for module in
             listing.lines().filter_map(|line| line.strip_prefix("insmod ")).map(str::trim_end)

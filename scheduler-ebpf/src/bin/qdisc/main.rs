@@ -4,17 +4,22 @@
 #![no_main]
 #![feature(asm_experimental_arch)]
 
-mod express;
 mod hooks;
 mod label;
 mod packet;
+mod probe_slot;
 
 use aya_log_ebpf::{debug, info, warn};
 use core::hint::cold_path;
-use scheduler_common::layout::{Connections, Header, OwedMarks, Shared, wake_time};
+use scheduler_common::layout::{Connections, Header, OwedMarks, wake_time};
 use scheduler_common::{Departure, Host, Nanos, SLOTS, Settings, SlotId};
 use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
-use scheduler_ebpf::slots;
+use scheduler_ebpf::{rules, slots};
+
+#[cfg(feature = "compact")]
+type Shared = scheduler_common::layout::Shared<scheduler_common::CompactScheduler>;
+#[cfg(not(feature = "compact"))]
+type Shared = scheduler_common::layout::Shared;
 
 scheduler_ebpf::program_object!(Shared);
 
@@ -147,14 +152,14 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
         shared.header.detour.unanswered_since.set(0);
     }
     let skb = arguments.enqueued_skb();
-    if express::wants(shared, &skb) {
+    if probe_slot::wants(shared, &skb) {
         cold_path();
-        express::put(shared, arguments.enqueue_qdisc(), skb);
+        probe_slot::put(shared, arguments.enqueue_qdisc(), skb);
         return SUCCESS;
     }
-    let Shared { header, classifier, scheduler, banks, .. } = shared;
-    let offer =
-        packet::classify(&skb, header, classifier, scheduler.settings(), || header.rules_in(banks));
+    let Shared { header, classifier, scheduler, .. } = shared;
+    let rules = || rules::of(header.exchange().in_use());
+    let offer = packet::classify(&skb, header, classifier, scheduler.settings(), rules);
     let arrival = scheduler.arrive(offer, now);
     let qdisc = arguments.enqueue_qdisc();
     let Some(slot) = arrival.queued else {
@@ -178,7 +183,7 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
     let shared = shared();
     if shared.probe_waits {
         cold_path();
-        return express::take(shared, arguments.qdisc());
+        return probe_slot::take(shared, arguments.qdisc());
     }
     // Every run of the queue ends in such a call, so it does not even read the clock.
     if shared.scheduler.backlog() == 0 {
@@ -229,7 +234,7 @@ extern "C" fn fsb_init(_: Arguments) -> i32 {
 #[unsafe(link_section = "classifier")]
 extern "C" fn fsb_reset(arguments: Arguments) -> i32 {
     let shared = shared();
-    if let Some(probe) = express::take(shared, arguments.qdisc()) {
+    if let Some(probe) = probe_slot::take(shared, arguments.qdisc()) {
         probe.free();
     }
     let scheduler = &mut shared.scheduler;

@@ -23,7 +23,7 @@ pub fn classify<'a, 'b>(
     header: &Header,
     classifier: &'a mut Classifier,
     settings: &Settings,
-    rules: impl FnOnce() -> &'b RuleTables,
+    rules: impl FnOnce() -> Option<&'b RuleTables>,
 ) -> &'a Offer {
     let packet = Packet::new(skb, header);
     if DIRECT_READS.load() == 0

@@ -149,7 +149,7 @@ impl Attachment {
         let activity = ACTIVITIES.get(stored.activity as usize).filter(|_| fresh);
         Ok(Some(AutorateStatus {
             state: activity.map_or(AutorateState::Stopped, |it| it.1),
-            rate: rate_in_force(&view.newest().0, stated),
+            rate: rate_in_force(&view.newest()?.0, stated),
             min_bits_per_second: min.0,
             stated_bits_per_second: stated.0,
             max_bits_per_second: max.0,

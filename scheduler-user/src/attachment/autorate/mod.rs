@@ -31,6 +31,12 @@ pub(super) fn check(
     Ok(())
 }
 
+/// The schedule at the highest rate that `policy` may come to, if that is not the stated one.
+pub(super) fn fastest(policy: &Policy, link: &LinkFacts, direction: Direction) -> Option<Schedule> {
+    let [_, _, max] = policy.autorate.as_ref()?.rates(policy.shaped_rate()).ok()?;
+    schedule_at(max, policy, link, direction).ok()
+}
+
 /// The warning for an `autorate` that no daemon will act on.
 pub(super) fn needs_daemon(request: &Request) -> Option<String> {
     (request.policy.autorate.is_some() && request.managed.is_none()).then(|| {

@@ -36,8 +36,6 @@ struct Plan {
     settings: Settings,
     rules: Option<Box<RuleTables>>,
     by_rate: HashMap<u64, Settings>,
-    /// The addresses of the banks that have `rules` already. Those are large, and the same at any rate.
-    furnished: Vec<usize>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -89,22 +87,14 @@ impl Steering {
             return Ok(false);
         }
         (self.plan, self.tally) = (None, None);
-        let (settings, stored) = self.view.newest();
+        let (settings, stored) = self.view.newest()?;
         let record = Record::parse(&stored)?;
         match record.policy.autorate.as_ref().filter(|_| record.managed.is_some()) {
             Some(autorate) => {
                 let [min, start, max] = autorate.rates(record.policy.shaped_rate())?;
                 let limits = Limits { min, start, max, packet: settings.max_charge };
-                let (by_rate, furnished) = Default::default();
-                self.plan = Some(Plan {
-                    record,
-                    stored,
-                    limits,
-                    settings,
-                    rules: None,
-                    by_rate,
-                    furnished,
-                });
+                let by_rate = HashMap::new();
+                self.plan = Some(Plan { record, stored, limits, settings, rules: None, by_rate });
             }
             None => findings::clear(&self.view),
         }
@@ -167,18 +157,7 @@ impl Steering {
                 *unknown.insert(schedule.settings)
             }
         };
-        self.view.publish(|bank| {
-            bank.settings = plan.settings;
-            bank.record_length = plan.stored.len() as u64;
-            bank.record[..plan.stored.len()].copy_from_slice(&plan.stored);
-            let address = std::ptr::from_ref(bank).addr();
-            if let Some(rules) =
-                plan.rules.as_deref().filter(|_| !plan.furnished.contains(&address))
-            {
-                bytemuck::bytes_of_mut(&mut bank.rules).copy_from_slice(bytemuck::bytes_of(rules));
-                plan.furnished.push(address);
-            }
-        });
+        self.view.publish(&plan.settings, &plan.stored, plan.rules.as_deref())?;
         self.changes = Some(header.exchange().changes());
         Ok(())
     }

@@ -18,12 +18,14 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::LazyLock;
 
 static QDISC: &[u8] = aya::include_bytes_aligned!("../../../bpf/qdisc.o");
+static COMPACT_QDISC: &[u8] = aya::include_bytes_aligned!("../../../bpf/qdisc-compact.o");
 static RELAY: &[u8] = aya::include_bytes_aligned!("../../../bpf/relay.o");
 
 /// Tells the code that this binary would run on packets from another's. For the relay that is the
 /// whole binary, with its libraries.
 pub fn build(backend: Backend) -> u64 {
-    static OF_QDISC: LazyLock<u64> = LazyLock::new(|| stable_hash(QDISC.iter()));
+    static OF_QDISC: LazyLock<u64> =
+        LazyLock::new(|| stable_hash(QDISC.iter().chain(COMPACT_QDISC)));
     // A binary that cannot be read cannot start a relay either.
     static OF_RELAY: LazyLock<u64> = LazyLock::new(|| hash_of_binary().unwrap_or(0));
     if backend == Backend::RELAY { *OF_RELAY } else { *OF_QDISC }
@@ -56,7 +58,7 @@ pub struct Program {
 
 impl Program {
     fn new(fd: OwnedFd) -> io::Result<Self> {
-        Ok(Self { id: super::bpf::program_id(fd.as_fd())?, fd })
+        Ok(Self { id: super::bpf::id_of(fd.as_fd())?, fd })
     }
 }
 

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use aya::maps::MapData;
 use aya_obj::generated::bpf_insn;
 use aya_obj::{EbpfSectionKind, Map, Object};
+use scheduler_common::layout::EXTENSION_HOLDER_MAP;
 use scheduler_common::layout::linkage::{SHARED_SECTION, Sight};
 use std::collections::{HashMap, HashSet};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -19,11 +20,12 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 pub struct BoundObject {
     object: Object,
     abilities: Abilities,
+    extension_holder: OwnedFd,
     _maps: Vec<OwnedFd>,
 }
 
 impl BoundObject {
-    /// `create` makes each map but the shared one.
+    /// `create` makes each map but the attachment's own.
     pub fn new(
         mut object: Object,
         shared: &SharedMap,
@@ -35,6 +37,7 @@ impl BoundObject {
         let definitions: Vec<_> = object.maps.drain().collect();
         let create = |(name, map): &(String, Map)| match name.as_str() {
             SHARED_SECTION => Ok(shared.as_fd().try_clone_to_owned()?),
+            EXTENSION_HOLDER_MAP => Ok(shared.extension_holder()?.try_clone_to_owned()?),
             _ => create(name, map).with_context(|| format!("cannot make the map {name}")),
         };
         let maps = definitions.iter().map(create).collect::<Result<Vec<_>>>()?;
@@ -45,7 +48,8 @@ impl BoundObject {
             .map(|((name, map), fd)| (name.as_str(), fd.as_raw_fd(), map));
         object.relocate_maps(made, &text)?;
         object.relocate_calls(&text)?;
-        Ok(Self { object, abilities, _maps: maps })
+        let extension_holder = shared.extension_holder()?.try_clone_to_owned()?;
+        Ok(Self { object, abilities, extension_holder, _maps: maps })
     }
 
     /// `bind` may change each instruction first.
@@ -60,13 +64,11 @@ impl BoundObject {
         let mut code = self.object.functions[&program.function_key()].instructions.clone();
         code.iter_mut().for_each(|instruction| self.abilities.bind(instruction));
         code.iter_mut().try_for_each(bind)?;
-        Ok(Program::new(bpf::load_program(
-            name,
-            role,
-            &code,
-            &program.license,
-            self.abilities.module(),
-        )?)?)
+        let loaded =
+            bpf::load_program(name, role, &code, &program.license, self.abilities.module())?;
+        // Whichever program keeps the settings in being must keep all of them.
+        bpf::bind_map(loaded.as_fd(), self.extension_holder.as_fd())?;
+        Ok(Program::new(loaded)?)
     }
 }
 

@@ -2,11 +2,11 @@
 
 use super::object::{self, BoundObject};
 use super::sight::{Abilities, CALL};
-use super::{Program, QDISC};
+use super::{COMPACT_QDISC, Program, QDISC};
 use crate::kernel::bpf::{self, Role, Values};
 use crate::kernel::btf::{KernelTypes, QDISC_OPERATIONS};
-use crate::kernel::shared_map::SharedMap;
-use anyhow::Result;
+use crate::kernel::shared_map::{EngineSize, SharedMap};
+use anyhow::{Context, Result};
 use aya_obj::generated::{BPF_PSEUDO_KFUNC_CALL, bpf_insn};
 use aya_obj::{Map, Object};
 use scheduler_common::layout::linkage::{Field, Kfunc};
@@ -38,7 +38,9 @@ pub struct Registration {
 
 impl QdiscObject {
     pub fn open(shared: &SharedMap, types: &mut KernelTypes, direct_reads: bool) -> Result<Self> {
-        let mut object = Object::parse(QDISC)?;
+        let size = shared.engine_size().context("the map is of another layout")?;
+        let mut object =
+            Object::parse(if size == EngineSize::Compact { COMPACT_QDISC } else { QDISC })?;
         let direct_reads = u32::from(direct_reads).to_ne_bytes();
         object.patch_map_data(HashMap::from([("DIRECT_READS", (&direct_reads[..], true))]))?;
         let btf = bpf::load_btf(&packet_slot_btf())?;
@@ -46,8 +48,9 @@ impl QdiscObject {
         if shared.header().identity.is_ingress() {
             abilities.add_connection_lookup(types);
         }
-        let object =
-            BoundObject::new(object, shared, abilities, |name, map| create_map(name, map, &btf))?;
+        let object = BoundObject::new(object, shared, abilities, |name, map| {
+            create_map(name, map, &btf, size)
+        })?;
         Ok(Self { object, btf })
     }
 
@@ -82,12 +85,12 @@ impl QdiscObject {
     }
 }
 
-fn create_map(name: &str, map: &Map, btf: &OwnedFd) -> Result<OwnedFd> {
+fn create_map(name: &str, map: &Map, btf: &OwnedFd, size: EngineSize) -> Result<OwnedFd> {
     let mut map = map.clone();
     match name {
         PACKETS_MAP => {
             let values =
-                Values::Typed { entries: map.max_entries(), key: INT_TYPE, value: SLOT_TYPE };
+                Values::Typed { entries: size.slots() as u32, key: INT_TYPE, value: SLOT_TYPE };
             return Ok(bpf::create_map(name, btf.as_fd(), map.value_size() as usize, values)?);
         }
         LOG_MAP => map.set_max_entries(LOG_BYTES.max(rustix::param::page_size()) as u32),

@@ -7,7 +7,11 @@ use crate::kernel::shared_map::SharedMap;
 use crate::kernel::{KernelTypes, bpf::Role};
 use anyhow::Result;
 use aya_obj::Object;
-use scheduler_common::layout::relay::TICKETS_MAP;
+use scheduler_common::Rate;
+use scheduler_common::layout::relay::{TICKET_RING_BYTES, TICKETS_MAP};
+
+/// Up to this rate half of the ring holds the tickets of a quarter of a second of full packets.
+const SLOW_LINK: Rate = Rate(250_000_000);
 
 pub struct RelayHooks {
     /// For the interface.
@@ -21,11 +25,16 @@ pub struct RelayHooks {
 }
 
 impl RelayHooks {
-    pub fn load(shared: &SharedMap) -> Result<Self> {
+    /// `rate` sizes the ring of tickets.
+    pub fn load(shared: &SharedMap, rate: Rate) -> Result<Self> {
         let abilities = Abilities::find(KernelTypes::open().as_mut())?;
         let mut tickets = 0;
         let object = BoundObject::new(Object::parse(RELAY)?, shared, abilities, |name, map| {
-            let (made, id) = create_map(name, map)?;
+            let mut map = map.clone();
+            if name == TICKETS_MAP && rate <= SLOW_LINK {
+                map.set_max_entries(TICKET_RING_BYTES / 2);
+            }
+            let (made, id) = create_map(name, &map)?;
             if name == TICKETS_MAP {
                 tickets = id;
             }

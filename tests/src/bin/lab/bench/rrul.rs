@@ -84,6 +84,7 @@ impl Run {
 }
 
 fn measure(args: &Args, shaper: Shaper) -> Run {
+    println!("Measuring {}, which takes some minutes...", shaper.name());
     let home = Home::new(false);
     let Router { client, router, server } = &home.network;
     [client, server].into_iter().for_each(|end| Home::delay(end, ROUND_TRIP / 2));

@@ -1,8 +1,8 @@
 //! The way past the engine for an outgoing probe. No hook can send a packet round a root qdisc, so
 //! it waits in the slot that the engine never uses, and leaves before all else.
 
+use crate::Shared;
 use crate::label::Label;
-use scheduler_common::layout::Shared;
 use scheduler_ebpf::kernel::{Qdisc, Skb};
 use scheduler_ebpf::slots;
 

@@ -1,13 +1,13 @@
-//! `cargo xtask package`: the Debian package, from the release build and packaging/.
+//! The Debian package.
 
+use super::{LICENCES, VERSION, copy_into, install_program, set_modes};
+use crate::arch::Arch;
 use crate::shell::{Run, project_root, step, tool};
 use crate::{apt, cargo};
 use anyhow::{Context, Result};
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 const OUTPUT: &str = "target/debian";
 const DOCS: &str = "usr/share/doc/fsb";
 
@@ -24,38 +24,35 @@ const FILES: [(&str, &str); 10] = [
     ("debian/prerm", "DEBIAN"),
     ("debian/postrm", "DEBIAN"),
 ];
-const LICENCES: [&str; 2] = ["LICENSE-MIT", "LICENSE-GPL-2.0"];
 const EXECUTABLES: [&str; 4] = ["usr/bin/fsb", "DEBIAN/postinst", "DEBIAN/prerm", "DEBIAN/postrm"];
 
-pub fn run() -> Result<()> {
-    println!("{}", build(&cargo::fsb()?)?.display());
-    Ok(())
-}
-
-/// Returns the package's path.
-pub fn build(fsb: &Path) -> Result<PathBuf> {
+/// Returns the package's path. For another architecture than this machine's, the binary is static.
+pub fn build(arch: Arch) -> Result<PathBuf> {
+    let own = cargo::fsb()?;
+    let fsb = if arch == Arch::HOST { own.clone() } else { cargo::static_fsb(arch)? };
     apt::ensure(&["dpkg-dev"])?;
     step("Building the Debian package");
     let work = tempfile::tempdir()?;
     let root = work.path().join("debian/fsb");
-    lay_out(fsb, &root)?;
+    install_program(&fsb, arch, &root.join("usr/bin"))?;
+    lay_out(&own, &root)?;
 
-    let architecture = tool("dpkg").arg("--print-architecture").read()?.trim().to_owned();
+    let architecture = arch.debian();
+    let libraries = match arch {
+        Arch::HOST => libraries(work.path(), &root.join("usr/bin/fsb"))? + ", ",
+        _ => String::new(),
+    };
     let kibibytes = tool("du").args(["-sk", "--apparent-size", "."]).current_dir(&root).read()?;
     let control = fs::read_to_string("packaging/debian/control")?
         .replace("@VERSION@", VERSION)
-        .replace("@ARCHITECTURE@", &architecture)
+        .replace("@ARCHITECTURE@", architecture)
         .replace("@SIZE@", kibibytes.split_whitespace().next().unwrap_or_default())
-        .replace("@LIBRARIES@", &libraries(work.path(), &root.join("usr/bin/fsb"))?);
+        .replace("@LIBRARIES@, ", &libraries);
     fs::write(root.join("DEBIAN/control"), control)?;
     let sums = "find lib usr -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums";
     tool("sh").args(["-c", sums]).current_dir(&root).run()?;
 
-    // Whatever the builder's umask was.
-    tool("chmod").args(["-R", "a=rX,u+w"]).arg(&root).run()?;
-    for path in EXECUTABLES {
-        fs::set_permissions(root.join(path), Permissions::from_mode(0o755))?;
-    }
+    set_modes(&root, &EXECUTABLES)?;
     fs::create_dir_all(OUTPUT)?;
     let package = project_root().join(format!("{OUTPUT}/fsb_{VERSION}_{architecture}.deb"));
     tool("dpkg-deb")
@@ -65,15 +62,9 @@ pub fn build(fsb: &Path) -> Result<PathBuf> {
     Ok(package)
 }
 
+/// All but the program. `fsb` writes the manuals, and so must run here.
 fn lay_out(fsb: &Path, root: &Path) -> Result<()> {
-    let place = |file: &Path, folder: &str| {
-        let folder = root.join(folder);
-        fs::create_dir_all(&folder)?;
-        fs::copy(file, folder.join(file.file_name().unwrap_or_default()))
-            .with_context(|| format!("cannot copy {}", file.display()))
-    };
-    place(fsb, "usr/bin")?;
-    tool("strip").arg(root.join("usr/bin/fsb")).run()?;
+    let place = |file: &Path, folder: &str| copy_into(file, &root.join(folder));
     for (file, folder) in FILES {
         place(&Path::new("packaging").join(file), folder)?;
     }

@@ -6,17 +6,20 @@
 #![no_std]
 #![no_main]
 
+mod fast_path;
+
 use aya_ebpf::bindings::{BPF_CSUM_LEVEL_INC, BPF_CSUM_LEVEL_QUERY, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated::{
     bpf_csum_level, bpf_get_prandom_u32, bpf_ktime_get_ns, bpf_redirect_neigh, bpf_skb_change_tail,
 };
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::{maps::RingBuf, programs::TcContext};
+use scheduler_common::layout::fast_path::Lane;
 use scheduler_common::layout::relay::{Labels, Stub, TICKET_RING_BYTES, Ticket};
-use scheduler_common::layout::{Header, Obstacle};
+use scheduler_common::layout::{Header, Obstacle, Shared};
 use scheduler_ebpf::detour::{DROP, Hooked, NEXT, Stage, Way, add, redirect};
 
-scheduler_ebpf::program_object!(Header);
+scheduler_ebpf::program_object!(Shared<()>);
 
 /// The kernel does not let a hook trim a packet much longer than this, as the way back must.
 const LARGEST_PIECE: u32 = 15_000;
@@ -28,13 +31,14 @@ static TICKETS: RingBuf = RingBuf::with_byte_size(TICKET_RING_BYTES, 0);
 #[inline(always)]
 fn header() -> &'static Header {
     // SAFETY: the map outlives the program, and all that changes in a header is atomic.
-    unsafe { &*shared_pointer() }
+    unsafe { &(*shared_pointer()).header }
 }
 
 /// On the interface's hook, ahead of all other programs.
 #[classifier]
 fn fsb_divert(context: TcContext) -> i32 {
     let (mut packet, header) = (Hooked(context), header());
+    fast_path::count_if_returning(&mut packet, header);
     if packet.has_been_here(header) || header.live.get() == 0 {
         return NEXT;
     }
@@ -49,15 +53,22 @@ fn fsb_divert(context: TcContext) -> i32 {
     if !packet.may_take(header, tap, Way::Relay) {
         return NEXT;
     }
+    let Some(lane) = fast_path::pass_or_find_lane(&mut packet, header) else {
+        if header.identity.is_ingress() {
+            packet.mark_charged(header);
+        }
+        return NEXT;
+    };
     if !packet.make_ethernet(header) {
         return packet.go_past(header, Obstacle::Shape);
     }
-    let Some(ticket) = swap_for_ticket(&mut packet) else {
+    let Some(ticket) = swap_for_ticket(&mut packet, lane) else {
         return packet.go_past(header, Obstacle::Shape);
     };
     if TICKETS.output::<Ticket>(&ticket, BPF_RB_NO_WAKEUP.into()).is_err() {
         return lose(&mut packet);
     }
+    fast_path::count_detoured(lane);
     add(&header.detour.diverted, packet.segments());
     if header.identity.is_ingress() {
         packet.take_note(Stage::ENTERING);
@@ -100,7 +111,7 @@ fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
 
 /// Writes a stub over the frame's addresses. `None` if nothing changed.
 #[inline(always)]
-fn swap_for_ticket(packet: &mut Hooked) -> Option<Ticket> {
+fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
     let addresses = packet.0.load(0).ok()?;
     // SAFETY: they only read the clock and draw a number.
     let stub = unsafe { Stub::new(bpf_ktime_get_ns(), bpf_get_prandom_u32()) };
@@ -123,6 +134,7 @@ fn swap_for_ticket(packet: &mut Hooked) -> Option<Ticket> {
         },
         tagged: fields.vlan_present as u16,
         in_pieces: (fields.gso_size != 0).into(),
+        lane,
     };
     packet.overwrite(0, &stub).then_some(ticket)
 }
@@ -171,6 +183,12 @@ fn fsb_deliver(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn take_labels(packet: &mut Hooked) -> Option<Labels> {
+    if packet.is_super_packet() {
+        // SAFETY: the map outlives the program, and all of this part is atomic.
+        let parcels = unsafe { &(*shared_pointer()).parcels };
+        let (addresses, labels) = parcels.receive(packet.0.load(0).ok()?)?;
+        return packet.overwrite(0, &addresses).then_some(labels);
+    }
     let length = packet.0.len().checked_sub(size_of::<Labels>() as u32)?;
     let labels = packet.0.load(length as usize).ok()?;
     // SAFETY: the context is valid, and no pointer into the packet is held.

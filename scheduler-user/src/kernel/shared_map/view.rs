@@ -1,0 +1,209 @@
+//! Reads and changes an attachment of this layout, while its datapath runs.
+
+#![allow(unsafe_code)]
+
+use super::extensions::Extensions;
+use super::{ANNEX_WORDS, EngineSize, Words, load};
+use crate::kernel::programs::stable_hash;
+use anyhow::Result;
+use scheduler_common::census::{Entry, FlowFacts};
+use scheduler_common::classify::Address;
+use scheduler_common::classify::rules::RuleTables;
+use scheduler_common::counters::{ACCOUNTS, Account, ClassCounters, Counters};
+use scheduler_common::layout::fast_path::FastPath;
+use scheduler_common::layout::{
+    Bank, BankId, Exchange, Header, RECORD_BYTES, SHORT_RECORD_BYTES, Shared, Word,
+};
+use scheduler_common::{CompactScheduler, Scheduler, Settings};
+use std::mem::offset_of;
+use std::sync::atomic::{Ordering, fence};
+
+const ENGINE: usize = offset_of!(Shared, scheduler);
+const COUNTERS: usize = offset_of!(Shared, scheduler.counters);
+const _: () = assert!(COUNTERS == offset_of!(Shared<CompactScheduler>, scheduler.counters));
+
+pub struct View {
+    words: Words,
+    engine: EngineSize,
+}
+
+impl View {
+    pub(super) fn new(words: Words, engine: EngineSize) -> Self {
+        Self { words, engine }
+    }
+
+    /// All that comes before the engine.
+    fn shared(&self) -> *mut Shared<()> {
+        self.words.0.as_mut_ptr().cast()
+    }
+
+    fn engine<Engine>(&self) -> *mut Engine {
+        self.words.0.as_mut_ptr().wrapping_add(ENGINE).cast()
+    }
+
+    pub fn annex(&self) -> &[Word] {
+        &self.words[self.engine.shared_bytes() / 8..][..ANNEX_WORDS]
+    }
+
+    pub fn findings(&self) -> &[Word] {
+        &self.words[self.engine.shared_bytes() / 8 + ANNEX_WORDS..]
+    }
+
+    fn header(&self) -> &Header {
+        // SAFETY: as in `SharedMap::header`.
+        unsafe { &(*self.shared()).header }
+    }
+
+    fn fast_path(&self) -> &FastPath {
+        // SAFETY: it is mapped, and all of it is atomic.
+        unsafe { &(*self.shared()).fast_path }
+    }
+
+    fn bank(&self, bank: BankId) -> *mut Bank {
+        // SAFETY: the banks are mapped, and the index is within them.
+        unsafe { &raw mut (*self.shared()).banks[bank.index()] }
+    }
+
+    /// For a new map. A relay clears its own engine.
+    pub(super) fn clear_engine(&mut self) {
+        // SAFETY: the map holds an engine of this type, valid when zeroed, and nothing uses it yet.
+        match self.engine {
+            EngineSize::Compact => unsafe { (*self.engine::<CompactScheduler>()).clear() },
+            EngineSize::Full => unsafe { (*self.engine::<Scheduler>()).clear() },
+            EngineSize::Relay => {}
+        }
+    }
+
+    /// The newest settings with their record. Needs no lock.
+    pub fn newest(&self) -> Result<(Settings, Vec<u8>)> {
+        loop {
+            let before = self.header().exchange();
+            fence(Ordering::Acquire);
+            let copy = self.copy_of(before.newest());
+            fence(Ordering::Acquire);
+            if self.header().exchange().changes() == before.changes() {
+                return copy;
+            }
+        }
+    }
+
+    /// It is torn if a writer has reached the bank meanwhile.
+    fn copy_of(&self, id: BankId) -> Result<(Settings, Vec<u8>)> {
+        let bank = self.bank(id);
+        // SAFETY: the bank is mapped. Writers store only valid values, byte by byte for the enums.
+        let (settings, length) = unsafe {
+            let length = (&raw const (*bank).record_length).read_volatile();
+            ((&raw const (*bank).settings).read_volatile(), (length as usize).min(RECORD_BYTES))
+        };
+        let extensions = (length > SHORT_RECORD_BYTES).then(|| Extensions::open(self.header()));
+        let (extensions, mut record) = (extensions.transpose()?, vec![0; length]);
+        // SAFETY: either place is mapped, and is chosen for having room for this length.
+        unsafe {
+            let source: *const u8 = match &extensions {
+                Some(extensions) => (&raw const (*extensions.of(id)).record).cast(),
+                None => (&raw const (*bank).record).cast(),
+            };
+            source.copy_to_nonoverlapping(record.as_mut_ptr(), length);
+        }
+        Ok((settings, record))
+    }
+
+    /// The settings that the datapath last took up. The caller holds the lock.
+    pub fn in_use(&self) -> Settings {
+        // SAFETY: the bank is mapped, and only the lock's holder writes banks.
+        unsafe { (*self.bank(self.header().exchange().in_use())).settings }
+    }
+
+    /// Fills the free bank, and then makes it the newest. The caller holds the lock. The `rules` must
+    /// follow from the `record` alone.
+    pub fn publish(
+        &mut self,
+        settings: &Settings,
+        record: &[u8],
+        rules: Option<&RuleTables>,
+    ) -> Result<()> {
+        let id = self.header().exchange().free();
+        fence(Ordering::Acquire);
+        // SAFETY: the datapath never takes up the free bank, and only the lock's holder writes it.
+        let bank = unsafe { &mut *self.bank(id) };
+        let is_long = record.len() > SHORT_RECORD_BYTES;
+        // Autorate changes the rate many times a second, and never the extension.
+        let digest = (is_long || rules.is_some()).then(|| stable_hash(record.iter()) | 1);
+        if let Some(digest) = digest.filter(|&digest| digest != bank.extended_for) {
+            let extensions = Extensions::open_or_create(self.header())?;
+            // SAFETY: as for the bank.
+            let extension = unsafe { &mut *extensions.of(id) };
+            bank.extended_for = 0;
+            fence(Ordering::Release);
+            extension.record[..record.len()].copy_from_slice(record);
+            if let Some(rules) = rules {
+                bytemuck::bytes_of_mut(&mut extension.rules)
+                    .copy_from_slice(bytemuck::bytes_of(rules));
+            }
+            fence(Ordering::Release);
+            bank.extended_for = digest;
+        }
+        (bank.settings, bank.record_length) = (*settings, record.len() as u64);
+        if !is_long {
+            bank.record[..record.len()].copy_from_slice(record);
+        }
+        let publish = |word| Some(Exchange(word).published(id).0);
+        let exchange = self.header().exchange.atomic();
+        let _ = exchange.fetch_update(Ordering::SeqCst, Ordering::SeqCst, publish);
+        Ok(())
+    }
+
+    pub fn counters(&self) -> Box<Counters> {
+        let mut counters: Box<Counters> = load(&self.words[COUNTERS / 8..]);
+        for account in (0..ACCOUNTS).map(Account::new) {
+            self.fast_path().passed(account).add_to(&mut counters[account]);
+        }
+        counters
+    }
+
+    pub fn account(&self, account: Account) -> Box<ClassCounters> {
+        let mut counters = load(self.words_of(account));
+        self.fast_path().passed(account).add_to(&mut counters);
+        counters
+    }
+
+    fn words_of(&self, account: Account) -> &[Word] {
+        const BYTES: usize = size_of::<ClassCounters>();
+        let start = COUNTERS + offset_of!(Counters, accounts) + account.index() * BYTES;
+        &self.words[start / 8..][..BYTES / 8]
+    }
+
+    /// Clears an account that no settings and no queued packet refer to.
+    pub fn clear_account(&mut self, account: Account) {
+        let passed = self.fast_path().passed(account);
+        let all = self.words_of(account).iter().chain([&passed.packets, &passed.bytes]);
+        all.for_each(|word| word.set(0));
+    }
+
+    /// From a copy that may be torn, which is good enough to show who is sending.
+    pub fn flow_tables(&self) -> FlowTables {
+        match self.engine {
+            EngineSize::Compact => FlowTables::copied(self.engine::<CompactScheduler>()),
+            _ => FlowTables::copied(self.engine::<Scheduler>()),
+        }
+    }
+}
+
+pub struct FlowTables {
+    pub hosts: Vec<Entry<Option<Address>>>,
+    pub flows: Vec<Entry<FlowFacts>>,
+}
+
+impl FlowTables {
+    fn copied<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usize>(
+        engine: *const Scheduler<N, FLOWS, HOSTS, METERED>,
+    ) -> Self {
+        let mut copy: Box<Scheduler<N, FLOWS, HOSTS, METERED>> = bytemuck::zeroed_box();
+        let bytes = Scheduler::<N, FLOWS, HOSTS, METERED>::VISIBLE_BYTES;
+        // SAFETY: the caller's map holds the visible part of such an engine. Each field is a number
+        // or a single byte, so any mix of two valid states is valid too.
+        unsafe { engine.cast::<u8>().copy_to_nonoverlapping((&raw mut *copy).cast(), bytes) };
+        let tables = copy.flow_tables();
+        Self { hosts: tables.hosts().collect(), flows: tables.flows().collect() }
+    }
+}
