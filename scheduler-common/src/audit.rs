@@ -3,8 +3,8 @@
 //! docs/guarantee.md shows why the bound is then that of the slowest rate of its wait, with the
 //! largest thresholds that the buffers above its own had meanwhile.
 
-use crate::bound::Terms;
 use crate::packets::Stamp;
+use crate::settings::Terms;
 use crate::verifier::{checkpoint, greater, opaque, settled};
 use crate::{Class, MAX_CLASSES, Nanos};
 use bytemuck::Zeroable;

@@ -1,20 +1,8 @@
 //! The delay bounds. docs/guarantee.md proves them.
 
-use crate::settings::{BufferRule, Discipline};
-use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass, Settings};
+use crate::settings::{BufferRule, Discipline, Terms};
+use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, Settings};
 use bytemuck::Zeroable;
-
-/// The bounds, taken apart by what a change of rate or thresholds does to each part.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(C)]
-pub(crate) struct Terms {
-    /// The most link time that one departure takes.
-    pub packet_time: Nanos,
-    /// The departures that a packet may wait for, but for those below. Its admission fixes them.
-    pub own: PerClass<u64>,
-    /// The arrivals that may overtake a packet while it passes through each buffer above its own.
-    pub passing: PerClass<u64>,
-}
 
 impl Terms {
     pub fn of(settings: &Settings) -> Self {

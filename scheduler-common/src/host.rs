@@ -34,13 +34,10 @@ pub trait Host {
     }
 }
 
-/// For tests of disciplines that draw no random numbers.
-#[cfg(test)]
-pub(crate) struct NoChance;
-
-#[cfg(test)]
-impl Host for NoChance {
+/// A caller that keeps no packets needs nothing but a source of random bits.
+impl<Random: FnMut() -> u32> Host for Random {
+    #[inline(always)]
     fn random(&mut self) -> u32 {
-        0
+        self()
     }
 }

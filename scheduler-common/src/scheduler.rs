@@ -2,13 +2,12 @@
 
 use crate::audit::History;
 use crate::bufferless::Bufferless;
-use crate::buffers::WhenFull;
 use crate::counters::{Counters, DropReason, Histogram};
 use crate::fair::FairQueues;
 use crate::packets::Tag;
 use crate::policer::Policers;
 use crate::queues::{Arrival, Placement, Queues};
-use crate::settings::{Discipline, FlowMode};
+use crate::settings::{Discipline, FlowMode, WhenFull};
 use crate::shaper::Shaper;
 use crate::verifier::{checkpoint, copy_large, nearby};
 use crate::{Bytes, Class, Host, MAX_THRESHOLD, Nanos, Offer, SLOTS, Settings, SlotId};

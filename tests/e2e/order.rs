@@ -6,7 +6,7 @@ use lab::wire::Wire;
 use lab::{Pair, Status, millis, seconds};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use scheduler_common::settings::{BufferRule, Discipline};
-use scheduler_common::{Bytes, Class, Departure, Host, Nanos, Offer, Rate, Scheduler, Settings};
+use scheduler_common::{Bytes, Class, Departure, Nanos, Offer, Rate, Scheduler, Settings};
 use std::collections::HashMap;
 
 const THRESHOLDS: [u16; 3] = [3, 6, 10];
@@ -16,16 +16,8 @@ const BYTES: usize = 100;
 const SLOT: Nanos = Nanos::from_millis(80);
 const RATE: Rate = Rate(10_000);
 
-/// `mbp` is tried with a certain jump, since the kernel's dice cannot be seeded.
-struct LoadedDice;
-
-impl Host for LoadedDice {
-    fn random(&mut self) -> u32 {
-        0
-    }
-}
-
-/// What the engine makes of a random trace.
+/// What the engine makes of a random trace. `mbp` is tried with a certain jump, since the kernel's
+/// random numbers cannot be seeded.
 struct Script {
     /// The classes of the arrivals that follow each departure.
     arrivals: Vec<Vec<usize>>,
@@ -37,7 +29,7 @@ struct Script {
 fn script(settings: &Settings, seed: u64, slots: usize) -> Script {
     let mut engine: Box<Scheduler> = bytemuck::zeroed_box();
     engine.clear();
-    engine.configure(settings, Nanos::ZERO, &mut LoadedDice);
+    engine.configure(settings, Nanos::ZERO, &mut || 0);
     let (mut random, mut numbers) = (SmallRng::seed_from_u64(seed), HashMap::new());
     let (mut script, mut count) =
         (Script { arrivals: Vec::new(), departures: Vec::new(), counters: Vec::new() }, 0);
@@ -51,7 +43,7 @@ fn script(settings: &Settings, seed: u64, slots: usize) -> Script {
     arrive(&mut engine, &mut numbers, 0, SLOT);
     loop {
         let now = engine.link_free_at();
-        let Departure::Send(slot) = engine.depart(now, &mut LoadedDice) else { break };
+        let Departure::Send(slot) = engine.depart(now, &mut || 0) else { break };
         script.departures.push(numbers[&slot]);
         let burst = match script.arrivals.len() {
             0 => 6,

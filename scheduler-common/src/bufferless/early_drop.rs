@@ -2,7 +2,7 @@
 //! intervals shrink with the square root of the drops until it goes.
 
 use crate::Nanos;
-use crate::fair::codel::Timing;
+use crate::settings::Timing;
 use crate::units::surplus;
 use bytemuck::Zeroable;
 

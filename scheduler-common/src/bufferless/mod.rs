@@ -9,12 +9,11 @@ mod early_drop;
 mod shares;
 mod table;
 
-use crate::buffers::{PlaceId, Queue, WhenFull};
+use crate::buffers::{PlaceId, Queue};
 use crate::counters::DropReason;
-use crate::fair::codel::Timing;
 use crate::packets::{Packet, Tag};
 use crate::queues::Placement;
-use crate::settings::FlowMode;
+use crate::settings::{FlowMode, Timing, WhenFull};
 use crate::units::surplus;
 use crate::verifier::checkpoint;
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Offer, Settings};

@@ -2,27 +2,13 @@
 
 use super::{Buffers, Queue};
 use crate::counters::Counters;
-use crate::settings::{BufferRule, Discipline};
+use crate::settings::{BufferRule, Discipline, WhenFull};
 use crate::verifier::checkpoint;
 use crate::{Class, MAX_CLASSES, Settings};
-use bytemuck::Zeroable;
 use core::hint::cold_path;
 
 /// So many control packets always find room, however full the top buffer is.
 const RESERVE: u32 = 4;
-
-/// What a packet does when its buffer is full.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(u8)]
-pub(crate) enum WhenFull {
-    Demote = 0,
-    Drop,
-    /// Go straight to the last buffer, where it crowds no class between.
-    GoLast,
-    /// Take a place beyond the threshold. No bound is promised to such a packet, and those of the
-    /// others still hold: it earns credits like any arrival.
-    UseReserve,
-}
 
 impl<const N: usize> Buffers<N> {
     /// The buffer that admits a packet of `class`.

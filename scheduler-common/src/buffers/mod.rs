@@ -10,7 +10,6 @@ mod jumps;
 mod levels;
 mod queue;
 
-pub(crate) use admission::WhenFull;
 pub(crate) use queue::{PlaceId, Queue};
 
 use crate::counters::{Account, Counters};
@@ -53,7 +52,13 @@ impl<const N: usize> Buffers<N> {
         match settings.discipline {
             Discipline::Fsb => self.earn_credits(settings, counters, buffer, false),
             Discipline::FsbStrict => self.earn_credits(settings, counters, buffer, true),
-            _ => self.service_slot.note_arrival(buffer),
+            Discipline::Fifo
+            | Discipline::Hol
+            | Discipline::Pj
+            | Discipline::Mbp
+            | Discipline::Jos
+            | Discipline::Jia1
+            | Discipline::Jia2 => self.service_slot.note_arrival(buffer),
         }
     }
 

@@ -2,7 +2,6 @@
 
 use super::{Buffers, PlaceId, WhenFull};
 use crate::counters::{Account, Counters};
-use crate::host::NoChance;
 use crate::settings::BufferRule::{self, Nested, Partial, Separate};
 use crate::{Class, Nanos, Settings, bound};
 use std::collections::{HashMap, HashSet};
@@ -41,7 +40,7 @@ impl Search {
 
     fn serve(&mut self, state: &State) -> Option<(State, PlaceId)> {
         let (mut next, first) = (*state, (state.queue.total() != 0).then(|| state.queue.first())?);
-        next.serve(&self.settings, &mut self.counters, first, Nanos::ZERO, &mut NoChance);
+        next.serve(&self.settings, &mut self.counters, first, Nanos::ZERO, &mut || 0);
         Some((next, first))
     }
 

@@ -30,30 +30,26 @@ pub(super) struct Latest {
 }
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
-    /// Keeps the arrival, which was looked up, from being light if it is one of a dense run of ACKs.
-    /// Light ones would leave one by one, and take their flow's whole share. These wait for its turn,
-    /// and so leave the filter something to replace.
-    #[inline(never)]
-    pub(crate) fn pace_acks(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
-        let latest = nearby(&mut self.acks[usize::from(self.current.flow) % FLOWS]);
-        let tick = (now.0 >> TICK_BITS) as u16;
-        let gap = tick.wrapping_sub(core::mem::replace(&mut latest.arrived, tick));
-        self.current.is_dense_ack =
-            offer.ack.follows(latest.ack) && u64::from(gap) << TICK_BITS < settings.codel.target.0;
-    }
-
     /// The slot of a queued ACK that the arrival, which was looked up, is to replace; or zero.
+    ///
+    /// It also keeps the arrival from being light if it is one of a dense run of ACKs. Light ones would
+    /// leave one by one, and take their flow's whole share. These wait for its turn, and so leave the
+    /// filter something to replace. The two times travel together, as BPF has five arguments at most.
     #[inline(never)]
     pub(crate) fn filter_ack<const N: usize>(
         &mut self,
         settings: &Settings,
         packets: &Packets<N>,
         offer: &Offer,
-        configured_at: Nanos,
+        &[now, configured_at]: &[Nanos; 2],
     ) -> u16 {
         let flow = self.current.flow;
         let latest = nearby(&mut self.acks[usize::from(flow) % FLOWS]);
         let follows = offer.ack.follows(latest.ack) && !is_spill(flow);
+        let tick = (now.0 >> TICK_BITS) as u16;
+        let gap = tick.wrapping_sub(core::mem::replace(&mut latest.arrived, tick));
+        self.current.is_dense_ack =
+            follows && u64::from(gap) << TICK_BITS < settings.codel.target.0;
         let replaces = follows && core::mem::replace(&mut latest.redundant, true);
         (latest.ack, latest.redundant) = (offer.ack, follows);
 

@@ -4,6 +4,7 @@
 //! interval, and then ever more often. Here its count of signals fades instead of being reset, as a
 //! flow that comes straight back needs the same pressure again.
 
+use crate::settings::Timing;
 use crate::verifier::opaque;
 use crate::{Bytes, Nanos, Pace};
 use bytemuck::Zeroable;
@@ -32,14 +33,6 @@ const INVERSE_ROOTS: [u16; 256] = {
     }
     table
 };
-
-/// CoDel's two times, fitted to a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(C)]
-pub(crate) struct Timing {
-    pub target: Nanos,
-    pub interval: Nanos,
-}
 
 impl Timing {
     /// On a slow link the target is a queue of three packets behind one that is half sent, and a

@@ -17,8 +17,6 @@ mod round;
 mod share;
 mod table;
 
-pub use share::Share;
-
 use crate::Class;
 use crate::classify::{Address, Endpoints};
 use crate::counters::{ACCOUNTS, Account};

@@ -1,23 +1,8 @@
-//! The part of the link that a class may use at its own priority.
+//! Meters a class against its share of the link.
 
-use crate::{Bytes, Nanos, Pace};
+use crate::settings::Share;
+use crate::{Bytes, Nanos};
 use bytemuck::Zeroable;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(C)]
-pub struct Share {
-    /// Zero where the class may use all of the link.
-    pub pace: Pace,
-    /// The time in which that pace earns as many full packets as the class's threshold.
-    pub(crate) burst: Nanos,
-}
-
-impl Share {
-    #[inline(always)]
-    pub(crate) fn is_whole_link(&self) -> bool {
-        self.pace == Pace::zeroed()
-    }
-}
 
 /// A token bucket. A class pays when it takes a place in its own buffer, but may give that place to
 /// a larger packet or use one that it did not pay for, so it settles up as it sends.

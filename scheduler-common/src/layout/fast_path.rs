@@ -10,7 +10,7 @@
 
 use super::Word;
 use crate::counters::{ACCOUNTS, Account, ClassCounters};
-use crate::settings::{Discipline, FlowMode};
+use crate::settings::{Allowance, Discipline, FlowMode};
 use crate::verifier::opaque;
 use crate::{Bytes, Class, Nanos, Offer, Pace, Settings};
 use bytemuck::{Pod, Zeroable};
@@ -21,16 +21,6 @@ const SHARE_DIVISOR: u64 = 2;
 const LINK_DIVISOR: u64 = 4;
 /// A burst of them is half of the top buffer, within these many full packets.
 const BURST_PACKETS: (u32, u32) = (2, 16);
-
-/// What the settings let pass.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(C)]
-pub struct Allowance {
-    /// The pace that the top class's light packets may keep up together, or zero if none may pass.
-    pace: Pace,
-    /// The time in which that pace earns their largest burst. One flow may use half of it.
-    burst: Nanos,
-}
 
 impl Allowance {
     /// The hook cannot wash a packet, nor ask conntrack which class it has.

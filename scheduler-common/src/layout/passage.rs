@@ -1,6 +1,7 @@
 //! What the hooks know of their device, and the packets that could not take a detour.
 
 use super::Word;
+use crate::counters::reasons;
 use crate::{Bytes, Nanos};
 use bytemuck::Zeroable;
 
@@ -19,36 +20,21 @@ pub const LARGEST_PROBE: Bytes = Bytes(160);
 const PROBE_SPACING: Nanos = Nanos::from_millis(10);
 const PROBE_BURST: Nanos = Nanos(32 * PROBE_SPACING.0);
 
-/// Why a packet could not take a detour safely.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Obstacle {
-    /// The card encrypts or forwards it, or holds its memory.
-    Offload,
-    /// It is due a hardware timestamp.
-    Timestamp,
-    /// The kernel has attached a route, a tunnel key, a connection or an IPsec state to it.
-    State,
-    /// Its headers or buffers would not survive.
-    Shape,
-    /// It has passed so many devices that the kernel allows no more.
-    Depth,
-    /// It is one of the daemon's probes, which must not measure our own queue.
-    Probe,
-}
-
-impl Obstacle {
-    pub const ALL: [Self; 6] =
-        [Self::Offload, Self::Timestamp, Self::State, Self::Shape, Self::Depth, Self::Probe];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Offload => "offload",
-            Self::Timestamp => "timestamp",
-            Self::State => "state",
-            Self::Shape => "shape",
-            Self::Depth => "depth",
-            Self::Probe => "probe",
-        }
+reasons! {
+    /// Why packets could not take a detour safely. Each description follows the word "as".
+    pub enum Obstacle {
+        /// the card encrypts or forwards them
+        Offload => "offload",
+        /// they need the card's timestamps
+        Timestamp => "timestamp",
+        /// they carry a route, tunnel key, connection or IPsec state
+        State => "state",
+        /// their headers or buffers would not survive the detour
+        Shape => "shape",
+        /// they had passed too many stacked devices
+        Depth => "depth",
+        /// they are the daemon's probes, which must not measure our own queue
+        Probe => "probe",
     }
 }
 

@@ -1,10 +1,10 @@
 //! An arrival: its place, and the packet that makes way for it if there is no room.
 
 use super::{Placement, Queues};
-use crate::buffers::{PlaceId, WhenFull};
+use crate::buffers::PlaceId;
 use crate::counters::{Account, Counters, DropReason};
 use crate::packets::{LinkTime, Packet, Stamp, Tag};
-use crate::settings::{AckFilter, BufferRule, Discipline};
+use crate::settings::{AckFilter, BufferRule, Discipline, WhenFull};
 use crate::verifier::checkpoint;
 use crate::{Class, MAX_CLASSES, Nanos, Offer, Settings, SlotId};
 use core::hint::cold_path;
@@ -39,9 +39,12 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             let admitted = self.fair.look_up(settings, offer, placement.account, now);
             if settings.ack_filter != AckFilter::Off {
                 cold_path();
-                self.fair.pace_acks(settings, offer, now);
-                self.current.slot =
-                    self.fair.filter_ack(settings, &self.packets, offer, self.configured_at);
+                self.current.slot = self.fair.filter_ack(
+                    settings,
+                    &self.packets,
+                    offer,
+                    &[now, self.configured_at],
+                );
                 if checkpoint(self).current.slot != 0 {
                     return Err(DropReason::AckFilter);
                 }

@@ -10,10 +10,11 @@ mod shares;
 
 pub use enqueue::Arrival;
 
-use crate::buffers::{Buffers, PlaceId, WhenFull};
+use crate::buffers::{Buffers, PlaceId};
 use crate::counters::{Account, Counters, DropReason};
 use crate::fair::FairQueues;
 use crate::packets::{Packets, Tag};
+use crate::settings::WhenFull;
 use crate::{Class, Nanos, Settings};
 use bytemuck::Zeroable;
 

@@ -6,7 +6,6 @@
 
 use super::{Placement, Queues, Verdict};
 use crate::counters::{Account, Counters, DropReason};
-use crate::host::NoChance;
 use crate::packets::{LinkTime, Stamp, Tag};
 use crate::settings::{Excess, FlowMode};
 use crate::{Bytes, Class, Nanos, Offer, Pace, Rate, Settings, SlotId, bound};
@@ -133,8 +132,7 @@ impl Search<'_> {
     fn depart(&mut self, state: &mut State, drop: bool) {
         let now = state.now + Nanos(PACKET_TIME);
         let settings = &self.settings;
-        let in_time =
-            state.queues.choose_and_examine(settings, &mut self.counters, now, &mut NoChance);
+        let in_time = state.queues.choose_and_examine(settings, &mut self.counters, now, &mut || 0);
         if state.queues.current.verdict == Verdict::Yield {
             // The new place is taken as the next packet is about to start, like any arrival.
             state.queues.pass_over(settings, &mut self.counters, state.now);
@@ -155,7 +153,7 @@ impl Search<'_> {
             state.queues.drop_chosen(settings, &mut self.counters);
             return;
         }
-        state.queues.send_chosen(settings, &mut self.counters, now, &mut NoChance);
+        state.queues.send_chosen(settings, &mut self.counters, now, &mut || 0);
         state.now = now;
 
         let stamp = state.queues.packets.get(slot).stamp;

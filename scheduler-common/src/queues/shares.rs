@@ -4,9 +4,9 @@
 //! bounds of all other places hold.
 
 use super::{Placement, Queues};
-use crate::buffers::WhenFull;
 use crate::counters::Counters;
 use crate::packets::Stamp;
+use crate::settings::WhenFull;
 use crate::verifier::{checkpoint, nearby};
 use crate::{Class, MAX_CLASSES, Nanos, Offer, Settings};
 

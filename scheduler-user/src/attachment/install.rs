@@ -78,11 +78,8 @@ impl Attachment {
 
     fn hook_up(&self, netlink: &mut Netlink, program: &Program) -> Result<()> {
         self.header().hook_program.set(program.id.into());
-        if self.hook().needs_clsact(netlink)? {
-            self.header().adding_clsact.set(1);
-        }
         self.header().listed.set(1);
-        self.hook().attach(netlink, program)?;
+        self.hook().attach_announcing(netlink, program, || self.header().adding_clsact.set(1))?;
         self.header().adding_clsact.set(0);
         Ok(())
     }

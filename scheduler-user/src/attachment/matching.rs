@@ -3,7 +3,7 @@
 use super::check_link;
 use super::preview::Preview;
 use crate::config::ConfigFile;
-use crate::config::patterns::{best_pattern, is_pattern};
+use crate::config::patterns::is_pattern;
 use crate::kernel::netlink::{Link, Netlink};
 use anyhow::Result;
 use std::collections::HashSet;
@@ -20,22 +20,20 @@ pub fn by_pattern<'a>(file: &'a ConfigFile, netlink: &mut Netlink) -> Result<Vec
     }
     let is_free =
         |link: &Link| !named.contains(&link.index) && !link.loopback && check_link(link).is_ok();
-    let with_pattern = |link: Link| {
-        let own_name = file.names().find(|&name| name == link.name);
-        Some((own_name.or_else(|| best_pattern(file.names(), &link.name))?, link))
-    };
+    let with_pattern = |link: Link| Some((file.listing_of(&link.name)?, link));
     Ok(netlink.links()?.into_iter().filter(is_free).filter_map(with_pattern).collect())
 }
 
-/// Fails unless each pattern's settings suit every interface that it matches now.
-pub fn check(file: &ConfigFile, netlink: &mut Netlink) -> Result<()> {
-    for (pattern, link) in by_pattern(file, netlink)? {
+/// As [`by_pattern`], but fails unless each pattern's settings suit every interface that it matches.
+pub fn check<'a>(file: &'a ConfigFile, netlink: &mut Netlink) -> Result<Vec<(&'a str, Link)>> {
+    let matches = by_pattern(file, netlink)?;
+    for &(pattern, ref link) in &matches {
         for ((_, direction), policy) in
             file.policies.iter().filter(|((name, _), _)| name == pattern)
         {
-            Preview::on(&link, policy, *direction)
+            Preview::on(link, policy, *direction)
                 .map_err(|mistake| file.locate(&link.name, *direction, &mistake))?;
         }
     }
-    Ok(())
+    Ok(matches)
 }

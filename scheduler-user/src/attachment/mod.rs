@@ -32,8 +32,8 @@ pub use record::Record;
 pub use root_qdisc::RootQdisc;
 pub use settings::Settings;
 pub use state::State;
-pub use status::{ClassStatus, Status};
-pub use suitability::{check_link, link_facts};
+pub use status::{AttachmentCounters, ClassStatus, Status};
+pub use suitability::{check_link, find_link, link_facts};
 pub use takeover::Redirect;
 pub use usage::{Census, Usage};
 
@@ -42,6 +42,10 @@ use crate::kernel::shared_map::SharedMap;
 use crate::kernel::{device, programs};
 use anyhow::Result;
 use scheduler_common::layout::{Backend, Direction, Header};
+use std::time::{Duration, Instant};
+
+/// The kernel frees programs and maps only once no processor can still be using them.
+const UNLOAD_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Attachment {
     map: SharedMap,
@@ -57,6 +61,14 @@ impl Attachment {
                 it.header().identity.namespace == namespace && it.header().listed.get() != 0
             })
             .collect())
+    }
+
+    /// Waits a little for the kernel to free the removed attachments with these `ids`.
+    pub fn await_unloading(ids: &[u32]) {
+        let deadline = Instant::now() + UNLOAD_TIMEOUT;
+        while ids.iter().any(|&id| SharedMap::exists(id)) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     /// A handle of its own, which keeps the settings readable after the interface has gone.

@@ -1,7 +1,7 @@
 //! What attaching would give, found without touching an interface.
 
-use super::Site;
 use super::suitability::{check_link, link_facts, schedule_for};
+use super::{Site, matching};
 use crate::config::{BackendChoice, ConfigFile, Mistake, Policy};
 use crate::kernel::KernelTypes;
 use crate::kernel::netlink::{Link, Netlink};
@@ -65,6 +65,49 @@ impl Preview {
         }
         let schedule = schedule_for(policy, &facts, direction, backend)?;
         Ok(Self { schedule, facts, speed_assumed })
+    }
+}
+
+/// One direction of one entry of a file.
+pub struct Checked<'a> {
+    /// A name or a pattern.
+    pub device: &'a str,
+    pub direction: Direction,
+    /// Whether this machine has an interface of that name. If not, the preview assumes one.
+    pub is_here: bool,
+    /// The interfaces that a pattern matches now.
+    pub matches: Vec<String>,
+    pub preview: Preview,
+}
+
+/// Fails unless all of `file` would work on this machine's interfaces as they are now.
+pub fn check(file: &ConfigFile) -> Result<Vec<Checked<'_>>> {
+    let mut netlink = Netlink::open()?;
+    refuse_second_names(file, &mut netlink)?;
+    let (matches, mut checked) = (matching::check(file, &mut netlink)?, Vec::new());
+    for (&(ref device, direction), policy) in &file.policies {
+        let link = netlink.link_named(device)?;
+        let preview = match &link {
+            Some(link) => Preview::on(link, policy, direction),
+            None => Preview::assuming(LinkFacts::default(), policy, direction),
+        };
+        let mut preview = preview.map_err(|mistake| file.locate(device, direction, &mistake))?;
+        preview.schedule.warnings.extend(trouble_here(policy));
+        let own = matches.iter().filter(|(pattern, _)| pattern == device);
+        let matches = own.map(|(_, link)| link.name.clone()).collect();
+        checked.push(Checked { device, direction, is_here: link.is_some(), matches, preview });
+    }
+    Ok(checked)
+}
+
+/// For an absent interface this is no error, as the file may be meant for another machine.
+fn trouble_here(policy: &Policy) -> Option<String> {
+    match backend_here(policy) {
+        Err(mistake) => Some(mistake.message),
+        Ok(Backend::RELAY) if policy.shaped_rate().is_none() => {
+            Some("on this kernel it would get the relay back end, which needs a rate".into())
+        }
+        Ok(_) => None,
     }
 }
 

@@ -1,15 +1,17 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
 use super::reading::ClassOutline;
-use super::{Attachment, AutorateStatus, Pod, Settings, State, Usage};
+use super::{Attachment, AutorateStatus, Pod, Settings, State, Usage, find_link};
 use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
-use anyhow::{Context, Result};
+use crate::kernel::privileges;
+use anyhow::{Context, Result, bail};
 use scheduler_common::Nanos;
 use scheduler_common::counters::{Account, ClassCounters, DropReason};
 use scheduler_common::layout::{Backend, Direction, Obstacle};
 use serde::{Serialize, Serializer};
+use serde_json::json;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
@@ -33,12 +35,8 @@ pub struct Status {
     pub autorate: Option<AutorateStatus>,
     pub m: u32,
     pub settings: Settings,
-    pub unparsed_packets: u64,
-    pub oversize_packets: u64,
-    /// Packets that went round a broken detour.
-    pub bypassed_packets: u64,
-    /// Packets lost on the way to the relay's engine.
-    pub lost_packets: u64,
+    #[serde(flatten, serialize_with = "attachment_counters")]
+    pub counters: AttachmentCounters,
     /// Packets that a detour would have harmed, by [`Obstacle`].
     #[serde(serialize_with = "by_obstacle")]
     pub exempt_packets: [u64; Obstacle::ALL.len()],
@@ -52,6 +50,20 @@ pub struct Status {
     pub usage: Option<Usage>,
 }
 
+scheduler_common::counters! {
+    #[derive(Clone, Copy, Debug)]
+    pub struct AttachmentCounters {
+        /// Packets whose headers could not be read.
+        unparsed: u64 => "unparsed_packets",
+        /// Packets larger than the bounds allow for.
+        oversize: u64 => "oversize_packets",
+        /// Packets that went round a hung relay or a broken helper device.
+        bypassed: u64 => "bypassed_packets",
+        /// Packets lost on the way to the relay.
+        lost: u64 => "lost_packets",
+    }
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct ClassStatus {
     #[serde(skip)]
@@ -61,16 +73,8 @@ pub struct ClassStatus {
     pub threshold: Option<u16>,
     #[serde(rename = "delay_bound_seconds", serialize_with = "in_seconds")]
     pub delay_bound: Option<Nanos>,
-    pub arrived_packets: u64,
-    pub sent_packets: u64,
-    pub sent_bytes: u64,
-    pub dropped_packets: u64,
-    pub backlog_packets: u64,
-    pub late_packets: u64,
-    pub marked_packets: u64,
-    pub overflows: u64,
-    pub push_outs: u64,
-    pub promotions: u64,
+    #[serde(flatten, serialize_with = "class_counters")]
+    pub counters: ClassCounters,
     #[serde(rename = "mean_delay_seconds", serialize_with = "in_seconds")]
     pub mean_delay: Option<Nanos>,
     #[serde(rename = "median_delay_seconds", serialize_with = "in_seconds")]
@@ -79,20 +83,30 @@ pub struct ClassStatus {
     pub p99_delay: Option<Nanos>,
     #[serde(rename = "max_delay_seconds", serialize_with = "in_seconds")]
     pub max_delay: Option<Nanos>,
-    /// All that the engine counted, with the histogram. JSON has only its drops by reason.
-    #[serde(rename = "drops", serialize_with = "drops_by_reason")]
-    pub counters: ClassCounters,
 }
 
 fn in_seconds<S: Serializer>(time: &Option<Nanos>, serializer: S) -> Result<S::Ok, S::Error> {
     time.map(seconds).serialize(serializer)
 }
 
-fn drops_by_reason<S: Serializer>(
+fn attachment_counters<S: Serializer>(
+    counters: &AttachmentCounters,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(AttachmentCounters::shown().map(|it| (it.name, (it.read)(counters))))
+}
+
+fn class_counters<S: Serializer>(
     counters: &ClassCounters,
     serializer: S,
 ) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(DropReason::ALL.map(DropReason::name).into_iter().zip(counters.drops))
+    let sums = ClassCounters::shown().map(|it| (it.name, json!((it.read)(counters))));
+    let by_reason = DropReason::ALL.map(DropReason::name).into_iter().zip(counters.drops);
+    serializer.collect_map(sums.chain([
+        ("backlog_packets", json!(counters.backlog())),
+        ("dropped_packets", json!(counters.dropped())),
+        ("drops", by_reason.collect()),
+    ]))
 }
 
 fn by_obstacle<S: Serializer>(counts: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
@@ -113,16 +127,6 @@ impl ClassStatus {
             name: name.into(),
             threshold,
             delay_bound,
-            arrived_packets: counters.arrived,
-            sent_packets: sent,
-            sent_bytes: counters.sent_bytes,
-            dropped_packets: counters.dropped(),
-            backlog_packets: counters.backlog(),
-            late_packets: counters.late,
-            marked_packets: counters.marked,
-            overflows: counters.overflows,
-            push_outs: counters.push_outs,
-            promotions: counters.promotions,
             mean_delay: counters.total_delay.0.checked_div(sent).map(Nanos),
             median_delay: counters.delay_quantile(500),
             p99_delay: counters.delay_quantile(990),
@@ -173,10 +177,12 @@ impl Attachment {
             autorate,
             m: record.policy.factor(),
             settings: Settings::of(&record, &outline, self.direction()),
-            unparsed_packets: counters.unparsed,
-            oversize_packets: counters.oversize,
-            bypassed_packets: totals.bypassed,
-            lost_packets: totals.lost,
+            counters: AttachmentCounters {
+                unparsed: counters.unparsed,
+                oversize: counters.oversize,
+                bypassed: totals.bypassed,
+                lost: totals.lost,
+            },
             exempt_packets: totals.exempt,
             warnings: Vec::new(),
             classes: classes.collect(),
@@ -193,19 +199,22 @@ impl Status {
             self.backend == Backend::QDISC.name() && self.direction == Direction::EGRESS.name();
         let fate = if whole { "were queued unsplit" } else { "went past the queue" };
         let counts = Obstacle::ALL.into_iter().zip(self.exempt_packets);
-        counts.filter(|&(_, count)| count != 0).map(move |(obstacle, count)| {
-            let reason = match obstacle {
-                Obstacle::Offload => "the card encrypts or forwards them",
-                Obstacle::Timestamp => "they need the card's timestamps",
-                Obstacle::State => "they carry a route, tunnel key, connection or IPsec state",
-                Obstacle::Shape => "their headers or buffers would not survive the detour",
-                Obstacle::Depth => "they had passed too many stacked devices",
-                Obstacle::Probe => {
-                    return format!("{count} of autorate's probes went past the queue");
-                }
-            };
-            format!("{count} packets {fate}, as {reason}")
+        counts.filter(|&(_, count)| count != 0).map(move |(obstacle, count)| match obstacle {
+            Obstacle::Probe => format!("{count} of autorate's probes went past the queue"),
+            _ => format!("{count} packets {fate}, as {}", obstacle.description()),
         })
+    }
+
+    /// As [`Self::all`], for the interface that a user has named, if any. That one must be attached.
+    pub fn of_interface(name: Option<&str>) -> Result<Vec<Self>> {
+        privileges::check()?;
+        let mut netlink = Netlink::open()?;
+        let link = name.map(|name| find_link(&mut netlink, name)).transpose()?;
+        let all = Self::all(&mut netlink, link.as_ref().map(|link| link.index))?;
+        if let Some(link) = link.filter(|_| all.is_empty()) {
+            bail!("fsb is not attached to {0}; run `fsb attach {0}` first", link.name);
+        }
+        Ok(all)
     }
 
     /// Every attachment of this network namespace, by interface and direction. Of several on one

@@ -1,12 +1,27 @@
 //! Whether a link can be scheduled, and what a policy comes to on it.
 
 use super::helpers;
-use crate::config::{Mistake, Policy};
+use crate::config::{Mistake, Policy, suggestion};
+use crate::human;
 use crate::kernel::device;
-use crate::kernel::netlink::{Link, LinkType};
+use crate::kernel::netlink::{Link, LinkType, Netlink};
 use crate::schedule::{Backpressure, LinkFacts, Schedule};
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use scheduler_common::layout::{Backend, Direction};
+
+/// The link that a user has named.
+pub fn find_link(netlink: &mut Netlink, name: &str) -> Result<Link> {
+    if let Some(link) = netlink.link_named(name)? {
+        return Ok(link);
+    }
+    let links = netlink.links()?;
+    let guess = suggestion(name, links.iter().map(|link| link.name.as_str()));
+    bail!(
+        "no such interface `{}`; {}`ip link` lists those of this network namespace",
+        human::printable(name),
+        guess
+    )
+}
 
 /// Fails for a device that no settings could schedule.
 pub fn check_link(link: &Link) -> Result<()> {

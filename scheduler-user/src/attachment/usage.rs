@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// What every entry of an attachment's tables had sent at one moment.
 pub struct Census {
@@ -55,6 +55,19 @@ pub struct FlowUsage {
 
 fn in_bits<S: Serializer>(rate: &Rate, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_u64(rate.0)
+}
+
+impl Usage {
+    /// Gives each status its usage over the next `time`.
+    pub fn measure(all: &mut [Status], time: Duration) {
+        let before: Vec<_> = all.iter().map(Census::take).collect();
+        if before.iter().any(Option::is_some) {
+            std::thread::sleep(time);
+        }
+        for (status, before) in all.iter_mut().zip(before) {
+            status.usage = before.and_then(|before| Census::take(status)?.since(&before, status));
+        }
+    }
 }
 
 impl Census {

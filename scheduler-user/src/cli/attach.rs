@@ -1,7 +1,7 @@
 //! `fsb attach`.
 
-use super::target::{Target, close, find_link};
-use crate::attachment::{Manager, Redirect, Request};
+use super::target::{Target, close};
+use crate::attachment::{Manager, Redirect, Request, find_link};
 use crate::config::Policy;
 use anyhow::Result;
 use scheduler_common::layout::Direction;

@@ -1,15 +1,10 @@
 //! `fsb detach`.
 
-use super::target::{close, find_link};
-use crate::attachment::Manager;
-use crate::kernel::shared_map::SharedMap;
+use super::target::close;
+use crate::attachment::{Attachment, Manager, find_link};
 use anyhow::Result;
 use scheduler_common::layout::Direction;
 use std::io::Write;
-use std::time::{Duration, Instant};
-
-/// The kernel frees programs and maps only once no processor can still be using them.
-const UNLOAD_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,10 +27,7 @@ pub fn run(args: &Args) -> Result<()> {
     let removed = removed?;
     carried?;
 
-    let deadline = Instant::now() + UNLOAD_TIMEOUT;
-    while removed.iter().any(|&id| SharedMap::exists(id)) && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(10));
-    }
+    Attachment::await_unloading(&removed);
     let outcome = if removed.is_empty() { "nothing was attached" } else { "detached" };
     Ok(writeln!(std::io::stdout(), "{}: {outcome}", link.name)?)
 }

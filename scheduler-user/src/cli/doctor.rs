@@ -1,6 +1,6 @@
 //! `fsb doctor`.
 
-use super::target::find_link;
+use crate::attachment::find_link;
 use crate::doctor::{self, Finding, Verdict};
 use crate::human::printable;
 use crate::kernel::netlink::Netlink;

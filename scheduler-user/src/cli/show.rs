@@ -1,10 +1,8 @@
 //! `fsb show`.
 
-use super::target::find_link;
 use crate::attachment::Status;
 use crate::config::printing;
-use crate::kernel::{netlink::Netlink, privileges};
-use anyhow::{Result, bail};
+use anyhow::Result;
 use scheduler_common::layout::Direction;
 use std::io::Write;
 
@@ -20,13 +18,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    privileges::check()?;
-    let mut netlink = Netlink::open()?;
-    let link = args.interface.as_ref().map(|name| find_link(&mut netlink, name)).transpose()?;
-    let attached = Status::all(&mut netlink, link.as_ref().map(|link| link.index))?;
-    if let Some(link) = link.filter(|_| attached.is_empty()) {
-        bail!("fsb is not attached to {0}; run `fsb attach {0}` first", link.name);
-    }
+    let attached = Status::of_interface(args.interface.as_deref())?;
     let entry = |Status { device, direction, settings, .. }| {
         let incoming = direction == Direction::INGRESS.name();
         let direction = if incoming { Direction::INGRESS } else { Direction::EGRESS };

@@ -1,11 +1,9 @@
 //! `fsb status`.
 
-use super::target::find_link;
-use crate::attachment::{AutorateStatus, Census, ClassStatus, Status};
+use crate::attachment::{AutorateStatus, ClassStatus, Status, Usage};
 use crate::config::FlowModeName;
 use crate::human::{self, or_dash};
-use crate::kernel::{netlink::Netlink, privileges};
-use anyhow::{Result, bail};
+use anyhow::Result;
 use scheduler_common::Rate;
 use scheduler_common::counters::DropReason;
 use std::io::Write;
@@ -31,15 +29,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    privileges::check()?;
-    let mut netlink = Netlink::open()?;
-    let link = args.interface.as_ref().map(|name| find_link(&mut netlink, name)).transpose()?;
-    let mut all = Status::all(&mut netlink, link.as_ref().map(|link| link.index))?;
-    if let Some(link) = link.filter(|_| all.is_empty()) {
-        bail!("fsb is not attached to {0}; run `fsb attach {0}` first", link.name);
-    }
+    let mut all = Status::of_interface(args.interface.as_deref())?;
     if args.hosts {
-        watch_usage(&mut all);
+        Usage::measure(&mut all, WATCH);
     }
     let text = if args.json {
         serde_json::to_string_pretty(&serde_json::json!({ "interfaces": all }))?
@@ -52,16 +44,6 @@ pub fn run(args: &Args) -> Result<()> {
         all.iter().map(describe).collect::<Vec<_>>().join("\n\n")
     };
     Ok(writeln!(std::io::stdout(), "{text}")?)
-}
-
-fn watch_usage(all: &mut [Status]) {
-    let before: Vec<_> = all.iter().map(Census::take).collect();
-    if before.iter().any(Option::is_some) {
-        std::thread::sleep(WATCH);
-    }
-    for (status, before) in all.iter_mut().zip(before) {
-        status.usage = before.and_then(|before| Census::take(status)?.since(&before, status));
-    }
 }
 
 fn describe_usage(status: &Status) -> String {
@@ -119,7 +101,7 @@ fn describe(status: &Status) -> String {
         status.state.problem().map(|problem| format!("  {problem}; attach again to mend it")),
     );
 
-    let draining = status.removed_classes.iter().filter(|class| class.backlog_packets != 0);
+    let draining = status.removed_classes.iter().filter(|class| class.counters.backlog() != 0);
     let header = [
         "class",
         "threshold",
@@ -140,11 +122,11 @@ fn describe(status: &Status) -> String {
     lines.extend(tally(
         "packets",
         [
-            (status.classes.iter().map(|class| class.marked_packets).sum(), "given an ECN mark"),
-            (status.unparsed_packets, "not parsed"),
-            (status.oversize_packets, "larger than the bounds allow for"),
-            (status.bypassed_packets, "let past a broken detour"),
-            (status.lost_packets, "lost on the way to the relay"),
+            (status.classes.iter().map(|class| class.counters.marked).sum(), "given an ECN mark"),
+            (status.counters.unparsed, "not parsed"),
+            (status.counters.oversize, "larger than the bounds allow for"),
+            (status.counters.bypassed, "let past a broken detour"),
+            (status.counters.lost, "lost on the way to the relay"),
         ],
     ));
     lines.extend(status.exemptions().map(|text| format!("  {text}")));
@@ -179,11 +161,11 @@ fn row(class: &ClassStatus) -> Vec<String> {
     let delays = [class.delay_bound, class.p99_delay, class.max_delay]
         .map(|delay| or_dash(delay.map(human::duration)));
     let counts = [
-        class.backlog_packets,
-        class.sent_packets,
-        class.overflows,
-        class.dropped_packets,
-        class.late_packets,
+        class.counters.backlog(),
+        class.counters.sent(),
+        class.counters.overflows,
+        class.counters.dropped(),
+        class.counters.late,
     ];
     [name, threshold]
         .into_iter()

@@ -1,11 +1,10 @@
 //! What `attach` and `set` have in common: an interface, a direction and settings for it.
 
 use crate::attachment::{Applied, Manager};
-use crate::config::{ConfigFile, Mistake, Policy, suggestion};
+use crate::config::{ConfigFile, Mistake, Policy};
 use crate::human;
-use crate::kernel::netlink::{Link, Netlink};
 use crate::schedule::{LinkFacts, Schedule};
-use anyhow::{Result, bail};
+use anyhow::Result;
 use scheduler_common::layout::Direction;
 use std::io::Write;
 use std::path::PathBuf;
@@ -88,17 +87,4 @@ pub fn close(mut manager: Manager) {
     let warnings = std::mem::take(&mut manager.warnings);
     drop(manager);
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-}
-
-pub fn find_link(netlink: &mut Netlink, name: &str) -> Result<Link> {
-    if let Some(link) = netlink.link_named(name)? {
-        return Ok(link);
-    }
-    let links = netlink.links()?;
-    let guess = suggestion(name, links.iter().map(|link| link.name.as_str()));
-    bail!(
-        "no such interface `{}`; {}`ip link` lists those of this network namespace",
-        human::printable(name),
-        guess
-    )
 }

@@ -1,7 +1,6 @@
 //! `fsb top`.
 
-use super::target::find_link;
-use crate::attachment::Status;
+use crate::attachment::{Status, find_link};
 use crate::kernel::{netlink::Netlink, privileges};
 use anyhow::{Result, ensure};
 use std::io::IsTerminal;

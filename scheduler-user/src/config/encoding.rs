@@ -1,7 +1,7 @@
 //! Text files as people save them: their size, encodings and line ends.
 
 use super::Remark;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -27,6 +27,14 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
         File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes))
     };
     outcome.map(|_| bytes).with_context(|| format!("cannot read {}", title(path)))
+}
+
+pub fn check_size(title: &str, bytes: &[u8]) -> Result<()> {
+    ensure!(
+        bytes.len() <= MAX_BYTES,
+        "{title} is larger than 1 MiB; check that it is the right file"
+    );
+    Ok(())
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and evens out line ends and spaces.

@@ -37,9 +37,7 @@ impl ConfigFile {
 
     pub fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
         let title = encoding::title(path);
-        if bytes.len() > encoding::MAX_BYTES {
-            bail!("{title} is larger than 1 MiB; check that it is the configuration file");
-        }
+        encoding::check_size(&title, bytes)?;
         let text = encoding::decode(bytes).map_err(|error| anyhow!(error.in_file(&title)))?;
         let located = |error: Remark| match is_another_shapers(&text) {
             true => anyhow!("{title} has another shaper's settings; `fsb import` converts them"),
@@ -76,10 +74,15 @@ impl ConfigFile {
         self.policies.keys().map(|(name, _)| name.as_str())
     }
 
-    /// What the file lists `device` as: its own name, unless only a pattern matches it.
+    /// What the file lists `device` as: its own name, or else the best pattern that matches it.
+    pub fn listing_of(&self, device: &str) -> Option<&str> {
+        let own = self.names().find(|&name| name == device);
+        own.or_else(|| patterns::best_pattern(self.names(), device))
+    }
+
+    /// As [`Self::listing_of`], but a device that is not listed keeps its own name.
     pub fn entry<'a>(&'a self, device: &'a str) -> &'a str {
-        let is_listed = self.names().any(|name| name == device);
-        patterns::best_pattern(self.names(), device).filter(|_| !is_listed).unwrap_or(device)
+        self.listing_of(device).unwrap_or(device)
     }
 
     /// Those of [`Self::warnings`] that concern one policy.

@@ -38,10 +38,14 @@ pub struct Keeper {
 
 impl Keeper {
     pub fn new(file: ConfigFile) -> Self {
+        Self::succeeding(file, None)
+    }
+
+    fn succeeding(file: ConfigFile, replaced: Option<Entries>) -> Self {
         let mut keeper = Self {
             file,
             entries: Entries::new(),
-            replaced: None,
+            replaced,
             next_pass: Instant::now(),
             failure: None,
             warnings: Vec::new(),
@@ -53,11 +57,9 @@ impl Keeper {
 
     /// The next pass applies `file`, also over what `fsb set` has changed.
     pub fn reload(&mut self, file: ConfigFile) {
-        let earlier = std::mem::replace(self, Self::new(file));
-        let mut replaced = earlier.replaced.unwrap_or_default();
-        replaced.extend(earlier.entries);
-        (self.replaced, self.entries) = (Some(replaced), Entries::new());
-        self.list_named();
+        let mut replaced = self.replaced.take().unwrap_or_default();
+        replaced.append(&mut self.entries);
+        *self = Self::succeeding(file, Some(replaced));
     }
 
     fn list(&mut self, name: &str, listed_as: &str) {

@@ -72,9 +72,7 @@ impl Findings {
 
     fn read_bytes(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
         let title = encoding::title(path);
-        if bytes.len() > encoding::MAX_BYTES {
-            bail!("{title} is larger than 1 MiB; check that it holds a shaper's settings");
-        }
+        encoding::check_size(&title, bytes)?;
         let text = decode(bytes).map_err(|error| anyhow!(error.in_file(&title)))?;
         let known = self.read_text(path, &text).map_err(|error| anyhow!(error.in_file(&title)))?;
         if known {

@@ -26,6 +26,16 @@ impl Hook {
 
     /// Goes ahead of all others, which then see each packet once, when it comes back.
     pub fn attach(self, netlink: &mut Netlink, program: &Program) -> Result<()> {
+        self.attach_announcing(netlink, program, || ())
+    }
+
+    /// As [`Self::attach`], but calls `before_clsact` if it must add such a qdisc first.
+    pub fn attach_announcing(
+        self,
+        netlink: &mut Netlink,
+        program: &Program,
+        before_clsact: impl FnOnce(),
+    ) -> Result<()> {
         if self.uses_tcx()? {
             return self
                 .tcx()
@@ -39,7 +49,10 @@ impl Hook {
                  move those filters to a `clsact` qdisc"
             ),
             Some(_) => {}
-            None => netlink.add_clsact(self.device).context("cannot add a clsact qdisc")?,
+            None => {
+                before_clsact();
+                netlink.add_clsact(self.device).context("cannot add a clsact qdisc")?;
+            }
         }
         let ours = holder.is_none()
             || self.all_filters(netlink)?.iter().any(|filter| filter.name == NAME_OWNING_CLSACT);
@@ -48,11 +61,6 @@ impl Hook {
         netlink
             .add_filter(self.device, self.ingress, priority, name, program.as_fd())
             .context("cannot add a tc filter")
-    }
-
-    /// Whether [`Self::attach`] would add a `clsact` qdisc.
-    pub fn needs_clsact(self, netlink: &mut Netlink) -> Result<bool> {
-        Ok(!self.uses_tcx()? && self.holder(netlink)?.is_none())
     }
 
     /// Undoes an [`Self::attach`] that got no further than its `clsact`.

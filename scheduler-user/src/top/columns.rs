@@ -77,7 +77,7 @@ impl Columns {
     }
 
     pub fn row(&self, class: &ClassStatus, activity: &Activity) -> Line<'static> {
-        let fill = class.threshold.map(|limit| class.backlog_packets as f64 / f64::from(limit));
+        let fill = class.threshold.map(|limit| class.counters.backlog() as f64 / f64::from(limit));
         let delays = [activity.p99_delay, class.delay_bound];
         let wait = class
             .delay_bound
@@ -88,7 +88,7 @@ impl Columns {
             Column::Rate => human::rate(activity.rate).into(),
             Column::Backlog => {
                 let threshold = or_dash(class.threshold.map(|limit| limit.to_string()));
-                format!("{}/{threshold}", class.backlog_packets).into()
+                format!("{}/{threshold}", class.counters.backlog()).into()
             }
             Column::BacklogBar => bar(fill, width, false),
             Column::Delay => {
@@ -98,8 +98,8 @@ impl Columns {
             Column::DelayBar => bar(wait, width, late),
             Column::Overflows => frequency(activity.overflows_per_second),
             Column::Drops => frequency(activity.drops_per_second),
-            Column::Late if class.late_packets == 0 => "0".into(),
-            Column::Late => class.late_packets.to_string().red(),
+            Column::Late if class.counters.late == 0 => "0".into(),
+            Column::Late => class.counters.late.to_string().red(),
         })
     }
 

@@ -6,7 +6,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use scheduler_common::layout::Direction;
 use scheduler_common::settings::FlowMode;
-use scheduler_common::{Bytes, Class, Departure, Host, Nanos, Offer, Rate, SLOTS};
+use scheduler_common::{Bytes, Class, Departure, Nanos, Offer, Rate, SLOTS};
 use scheduler_common::{Scheduler, Settings};
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
@@ -155,14 +155,6 @@ impl Packet {
     }
 }
 
-struct Plain;
-
-impl Host for Plain {
-    fn random(&mut self) -> u32 {
-        0
-    }
-}
-
 /// Our shaper for one direction, and the link's buffer.
 struct Lane {
     engine: Box<Scheduler>,
@@ -208,7 +200,7 @@ impl Lane {
             settings.flows = FlowMode::Fair;
             settings.round_trip = settings.round_trip.max(nanos(round_trip));
             settings.shape(rate);
-            self.engine.configure(&settings, nanos(now), &mut Plain);
+            self.engine.configure(&settings, nanos(now), &mut || 0);
         }
     }
 
@@ -226,7 +218,7 @@ impl Lane {
     }
 
     fn dequeue(&mut self, now: Seconds) -> Option<Packet> {
-        let Departure::Send(slot) = self.engine.depart(nanos(now), &mut Plain) else { return None };
+        let Departure::Send(slot) = self.engine.depart(nanos(now), &mut || 0) else { return None };
         self.traffic.sent += self.held[slot.index()].bits();
         Some(self.held[slot.index()])
     }

@@ -1,7 +1,7 @@
 //! The metrics' names, labels and meanings.
 
 use super::Expected;
-use crate::attachment::{ClassStatus, Status};
+use crate::attachment::{AttachmentCounters, ClassStatus, Status};
 use crate::autorate::{Health, Standing};
 use crate::human::seconds;
 use prometheus_client::collector::Collector;
@@ -10,7 +10,7 @@ use prometheus_client::encoding::{
 };
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
-use scheduler_common::counters::{DropReason, Histogram};
+use scheduler_common::counters::{ClassCounters, Counter, DropReason, Histogram};
 use scheduler_common::layout::Obstacle;
 use std::collections::BTreeMap;
 use std::fmt;
@@ -21,55 +21,46 @@ const BUCKETS_PER_DOUBLING: usize = 4;
 /// A name, which for a counter lacks its `_total`, the help, and where the value comes from.
 type Metric<Source, Value> = (&'static str, &'static str, fn(&Source) -> Value);
 
-const CLASS_COUNTERS: [Metric<ClassStatus, u64>; 7] = [
-    ("fsb_overflows", "Arrivals for which the class had no room.", |it| it.overflows),
-    ("fsb_push_outs", "Packets pushed out of the class's buffer.", |it| it.push_outs),
-    ("fsb_promotions", "Packets that moved up out of the class's buffer.", |it| it.promotions),
-    ("fsb_sent_packets", "Packets sent.", |it| it.sent_packets),
-    ("fsb_sent_bytes", "Bytes sent.", |it| it.sent_bytes),
-    ("fsb_late_packets", "Packets that left later than their bound.", |it| it.late_packets),
-    ("fsb_marked_packets", "Packets given an ECN mark in place of a drop.", |it| it.marked_packets),
-];
-
 const CLASS_GAUGES: [Metric<ClassStatus, Option<f64>>; 3] = [
-    ("fsb_backlog_packets", "Packets queued.", |it| Some(it.backlog_packets as f64)),
+    ("fsb_backlog_packets", "Packets queued.", |it| Some(it.counters.backlog() as f64)),
     ("fsb_threshold_packets", "The class's threshold.", |it| it.threshold.map(f64::from)),
-    ("fsb_delay_bound_seconds", "The class's delay bound.", |it| it.delay_bound.map(seconds)),
-];
-
-const ATTACHMENT_COUNTERS: [Metric<Status, u64>; 4] = [
-    ("fsb_unparsed_packets", "Packets whose headers could not be read.", |it| it.unparsed_packets),
-    ("fsb_oversize_packets", "Packets larger than the bounds allow for.", |it| it.oversize_packets),
-    ("fsb_bypassed_packets", "Packets let past a broken detour.", |it| it.bypassed_packets),
-    ("fsb_lost_packets", "Packets lost on the way to the relay.", |it| it.lost_packets),
+    ("fsb_delay_bound_seconds", "The class's delay bound; absent where it has none.", |it| {
+        it.delay_bound.map(seconds)
+    }),
 ];
 
 /// Rates are in bytes, as Prometheus would have them.
 const ATTACHMENT_GAUGES: [Metric<Status, Option<f64>>; 4] = [
-    ("fsb_rate_bytes_per_second", "The rate that it shapes to.", |it| {
+    ("fsb_rate_bytes_per_second", "The rate that it shapes to now; absent without one.", |it| {
         Some(it.rate_bits_per_second? as f64 / 8.0)
     }),
     ("fsb_autorate_working", "1 while the daemon probes and gets answers.", |it| {
         Some(it.autorate.as_ref()?.state.problem().is_none().into())
     }),
-    ("fsb_autorate_delay_seconds", "What the path beyond us adds to its least delay.", |it| {
+    ("fsb_autorate_delay_seconds", "What the path beyond fsb adds to its least delay.", |it| {
         it.autorate.as_ref()?.delay
     }),
-    ("fsb_autorate_advised_bytes_per_second", "A fixed rate that would do.", |it| {
-        Some(it.autorate.as_ref()?.advised_bits_per_second? as f64 / 8.0)
-    }),
+    (
+        "fsb_autorate_advised_bytes_per_second",
+        "A fixed rate that would do; absent until there is one.",
+        |it| Some(it.autorate.as_ref()?.advised_bits_per_second? as f64 / 8.0),
+    ),
 ];
 
 const REFLECTOR_COUNTERS: [Metric<Standing, u64>; 2] = [
     ("fsb_reflector_probes", "Probes sent to the reflector.", |it| it.probes),
-    ("fsb_reflector_answers", "Probes that it answered.", |it| it.answers),
+    ("fsb_reflector_answers", "Probes that the reflector answered.", |it| it.answers),
 ];
 
 const REFLECTOR_GAUGES: [Metric<Standing, Option<f64>>; 2] = [
-    ("fsb_reflector_round_trip_seconds", "Of its last answer.", |it| it.round_trip),
-    ("fsb_reflector_timestamps", "1 if its timestamps tell the directions apart.", |it| {
-        Some(it.timestamps.into())
+    ("fsb_reflector_round_trip_seconds", "The round trip of the reflector's last answer.", |it| {
+        it.round_trip
     }),
+    (
+        "fsb_reflector_timestamps",
+        "1 if the reflector's timestamps tell the directions apart.",
+        |it| Some(it.timestamps.into()),
+    ),
 ];
 
 /// In Prometheus's own text format, which every version scrapes and `promtool` checks.
@@ -107,6 +98,17 @@ fn count(family: &mut MetricEncoder, labels: &impl EncodeLabelSet, value: u64) -
     family.encode_family(labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
 }
 
+fn encode_counter<'a, Source: 'a>(
+    encoder: &mut DescriptorEncoder,
+    counter: &Counter<Source>,
+    mut series: impl Iterator<Item = (Vec<Label<'a>>, &'a Source)>,
+) -> fmt::Result {
+    let name = format!("fsb_{}", counter.name);
+    let mut family =
+        encoder.encode_descriptor(&name, counter.description(), None, MetricType::Counter)?;
+    series.try_for_each(|(labels, source)| count(&mut family, &labels, (counter.read)(source)))
+}
+
 /// A value that is missing has no series.
 fn gauge(
     family: &mut MetricEncoder,
@@ -134,23 +136,21 @@ impl Reading {
         }
         attached.extend(self.statuses.iter().map(|it| (labels_of(it), it.attached)));
 
-        let help = "1 while traffic is being scheduled, and 0 if it should be but is not.";
+        let help = "1 while traffic is being scheduled, and 0 if the attachment is broken, or is listed and missing.";
         let mut family =
             encoder.encode_descriptor("fsb_attached", help, None, MetricType::Gauge)?;
         for (labels, &attached) in &attached {
             family.encode_family(labels)?.encode_gauge(&u32::from(attached))?;
         }
-        let help = "Times that the daemon mended a broken attachment.";
+        let help = "Times that this daemon repaired a broken attachment.";
         let mut family =
             encoder.encode_descriptor("fsb_repairs", help, None, MetricType::Counter)?;
         for (labels, &repairs) in &repairs {
             count(&mut family, labels, repairs)?;
         }
-        for (name, help, value) in ATTACHMENT_COUNTERS {
-            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-            for status in &self.statuses {
-                count(&mut family, &labels_of(status), value(status))?;
-            }
+        for counter in AttachmentCounters::shown() {
+            let series = self.statuses.iter().map(|it| (labels_of(it), &it.counters));
+            encode_counter(encoder, &counter, series)?;
         }
         for (name, help, value) in ATTACHMENT_GAUGES {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
@@ -158,7 +158,8 @@ impl Reading {
                 gauge(&mut family, &labels_of(status), value(status))?;
             }
         }
-        let (name, help) = ("fsb_exempt_packets", "Packets that a detour would harm, by reason.");
+        let (name, help) =
+            ("fsb_exempt_packets", "Packets that a detour would have harmed, by `reason`.");
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         for status in &self.statuses {
             let labels = labels_of(status);
@@ -189,8 +190,10 @@ impl Reading {
                 gauge(&mut family, labels, value(standing))?;
             }
         }
-        let (name, help) =
-            ("fsb_reflector_health", "1 for the reflector's health, and 0 for the others.");
+        let (name, help) = (
+            "fsb_reflector_health",
+            "1 for the `health` that the reflector has, and 0 for the others.",
+        );
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
         for (labels, standing) in &reflectors {
             for health in Health::ALL {
@@ -211,13 +214,14 @@ impl Reading {
     }
 
     fn encode_classes(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
-        for (name, help, value) in CLASS_COUNTERS {
-            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-            for (labels, class) in self.classes() {
-                count(&mut family, &labels, value(class))?;
-            }
+        for counter in ClassCounters::shown() {
+            encode_counter(
+                encoder,
+                &counter,
+                self.classes().map(|(labels, it)| (labels, &it.counters)),
+            )?;
         }
-        let (name, help) = ("fsb_dropped_packets", "Packets dropped, each once, by reason.");
+        let (name, help) = ("fsb_dropped_packets", "Packets dropped, each once, by `reason`.");
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         for (labels, class) in self.classes() {
             for (reason, drops) in DropReason::ALL.into_iter().zip(class.counters.drops) {
@@ -235,7 +239,7 @@ impl Reading {
         for (labels, class) in self.classes() {
             family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(
                 seconds(class.counters.total_delay),
-                class.sent_packets,
+                class.counters.sent(),
                 &doublings(&class.counters.delays),
                 None,
             )?;
@@ -260,6 +264,53 @@ mod tests {
     use super::*;
     use bytemuck::Zeroable;
     use scheduler_common::Nanos;
+
+    /// A table of the metrics on an empty page whose names `belongs` picks.
+    fn table(belongs: impl Fn(&str) -> bool) -> String {
+        let page = render(Vec::new(), Vec::new()).unwrap();
+        let field =
+            |kind| page.lines().filter_map(move |it| it.strip_prefix(kind)?.split_once(' '));
+        let rows = field("# HELP ").zip(field("# TYPE ")).filter(|((name, _), _)| belongs(name));
+        let rows =
+            rows.map(|((name, help), (_, kind))| format!("| `{name}` | {kind} | {help} |\n"));
+        "| Metric | Type | Meaning |\n|---|---|---|\n".to_owned() + &rows.collect::<String>()
+    }
+
+    /// With `FSB_WRITE_DOCS` set, it brings them up to date.
+    #[test]
+    fn the_manuals_tables_are_those_of_the_code() {
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/metrics.md");
+        let page = render(Vec::new(), Vec::new()).unwrap();
+        let classes = page.find("fsb_sent_packets").unwrap();
+        let of_class = |name: &str| page.find(name).unwrap() >= classes;
+        let of_autorate = |name: &str| name.contains("autorate") || name.contains("reflector");
+        let reasons =
+            DropReason::ALL.map(|it| format!("| `{}` | {} |\n", it.name(), it.description()));
+        let tables = [
+            ("classes", table(of_class)),
+            (
+                "drops",
+                "| `reason` | Why a packet was dropped |\n|---|---|\n".to_owned()
+                    + &reasons.concat(),
+            ),
+            ("attachments", table(|name| !of_class(name) && !of_autorate(name))),
+            ("autorate", table(of_autorate)),
+        ];
+        let mut manual = std::fs::read_to_string(path).unwrap();
+        for (name, table) in tables {
+            let marker = format!("<!-- generated: {name} -->\n");
+            let start = manual.find(&marker).unwrap() + marker.len();
+            let end = start + manual[start..].find("\n\n").unwrap() + 1;
+            manual.replace_range(start..end, &table);
+        }
+        if std::env::var_os("FSB_WRITE_DOCS").is_some() {
+            std::fs::write(path, &manual).unwrap();
+        }
+        assert!(
+            manual == std::fs::read_to_string(path).unwrap(),
+            "run this test with FSB_WRITE_DOCS=1"
+        );
+    }
 
     #[test]
     fn a_delay_is_counted_in_the_first_bucket_whose_edge_is_above_it() {

@@ -2,35 +2,27 @@
 
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
-use scheduler_common::{Departure, Host, Nanos, Scheduler, Settings, SlotId};
+use scheduler_common::{Departure, Nanos, Scheduler, Settings, SlotId};
 
 pub struct Engine {
     pub scheduler: Box<Scheduler>,
-    dice: Dice,
-}
-
-/// Apart from the traffic's randomness, so that every discipline meets the same arrivals.
-struct Dice(SmallRng);
-
-impl Host for Dice {
-    fn random(&mut self) -> u32 {
-        self.0.next_u32()
-    }
+    /// It is apart from the traffic's randomness, so that every discipline meets the same arrivals.
+    random: SmallRng,
 }
 
 impl Engine {
     pub fn new(settings: &Settings, seed: u64) -> Self {
         let mut scheduler: Box<Scheduler> = bytemuck::zeroed_box();
         scheduler.clear();
-        let mut dice = Dice(SmallRng::seed_from_u64(!seed));
-        scheduler.configure(settings, Nanos::ZERO, &mut dice);
-        Self { scheduler, dice }
+        let mut random = SmallRng::seed_from_u64(!seed);
+        scheduler.configure(settings, Nanos::ZERO, &mut || random.next_u32());
+        Self { scheduler, random }
     }
 
     /// The packet that is sent at `now`, after any that are dropped then.
     #[inline(always)]
     pub fn send(&mut self, now: Nanos) -> Option<SlotId> {
-        match self.scheduler.depart(now, &mut self.dice) {
+        match self.scheduler.depart(now, &mut || self.random.next_u32()) {
             Departure::Send(id) => Some(id),
             Departure::Wait(_) | Departure::Empty => None,
         }

@@ -5,21 +5,13 @@ use lab::frames::{self, AF41, CS1, DF, EF};
 use nix::time::ClockId;
 use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
 use scheduler_common::settings::{FlowMode, HostSide};
-use scheduler_common::{Bytes, Class, Departure, Host, Nanos, Rate, Scheduler, Settings};
+use scheduler_common::{Bytes, Class, Departure, Nanos, Rate, Scheduler, Settings};
 use std::hint::black_box;
 use std::time::Duration;
 
 const PACKETS: usize = 10_000_000;
 const DSCPS: [u8; 4] = [EF, AF41, DF, CS1];
 const BACKLOGS: [u32; 3] = [0, 1000, 60_000];
-
-struct NoChance;
-
-impl Host for NoChance {
-    fn random(&mut self) -> u32 {
-        0
-    }
-}
 
 /// To classify, queue and send a packet, with 64 flows over four classes.
 fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
@@ -36,7 +28,7 @@ fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
     settings.shape(Rate::MAX);
     let mut scheduler: Box<Scheduler> = bytemuck::zeroed_box();
     scheduler.clear();
-    scheduler.configure(&settings, Nanos::ZERO, &mut NoChance);
+    scheduler.configure(&settings, Nanos::ZERO, &mut || 0);
 
     let frame = |flow: u16| {
         frames::ethernet(
@@ -55,7 +47,7 @@ fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
         });
         black_box(scheduler.arrive(&offer, now));
         if scheduler.backlog() > backlog {
-            assert!(matches!(scheduler.depart(now, &mut NoChance), Departure::Send(_)));
+            assert!(matches!(scheduler.depart(now, &mut || 0), Departure::Send(_)));
         }
     }
     (clock() - start).as_nanos() as f64 / PACKETS as f64

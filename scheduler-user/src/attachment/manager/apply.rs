@@ -1,20 +1,16 @@
-//! Attaches, changes and detaches, one process at a time.
+//! Brings one direction of an interface in line with a request: by a change, a repair or a new attachment.
 
-use super::hindrances::{self, Site};
-use super::suitability::{check_link, link_facts, schedule_for};
-use super::takeover::{Removal, Takeover};
-use super::{Attachment, Pod, Record, RootQdisc, State, helpers};
+use super::Manager;
+use super::request::{Applied, Peak, Request, prepare};
+use crate::attachment::hindrances::{self, Site};
+use crate::attachment::takeover::Takeover;
+use crate::attachment::{Attachment, RootQdisc, State, check_link};
 use crate::config::{BackendChoice, Mistake, Policy};
-use crate::kernel::hook::Hook;
-use crate::kernel::lock::Lock;
-use crate::kernel::netlink::{Link, LinkType, Netlink};
+use crate::kernel::netlink::{LinkType, Netlink};
 use crate::kernel::shared_map::{EngineSize, SharedMap};
-use crate::kernel::{KernelTypes, device, failed_with, privileges, programs};
-use crate::schedule::Schedule;
+use crate::kernel::{KernelTypes, failed_with, programs};
 use anyhow::{Context, Result, bail};
-use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, Direction, Identity, MAGIC, VERSION};
-use std::collections::HashSet;
 
 /// The kernel's own code for a missing feature, which leaks out of the verifier.
 const ENOTSUPP: i32 = 524;
@@ -23,145 +19,7 @@ const ENOTSUPP: i32 = 524;
 const REFUSALS: [i32; 6] =
     [libc::E2BIG, libc::EACCES, libc::EINVAL, libc::EOPNOTSUPP, libc::EPERM, ENOTSUPP];
 
-/// What to schedule one direction of an interface with.
-pub struct Request<'a> {
-    pub link: &'a Link,
-    pub direction: Direction,
-    pub policy: &'a Policy,
-    /// Whether another shaper may be destroyed: its root qdisc, or its redirect and ifb device.
-    pub replace: bool,
-    /// See [`Record::managed`].
-    pub managed: Option<u64>,
-    /// `None` keeps the pod of an attachment that is there.
-    pub pod: Option<&'a Pod>,
-}
-
-pub struct Applied {
-    pub schedule: Schedule,
-    pub backend: Backend,
-    /// Why it is that back end; `None` if a running attachment was changed in place.
-    pub reason: Option<String>,
-    /// What was destroyed of another shaper, each like "the device ifb4wan0".
-    pub removed: Vec<String>,
-}
-
-impl Applied {
-    fn new(schedule: Schedule, backend: Backend, reason: Option<String>) -> Self {
-        Self { schedule, backend, reason, removed: Vec::new() }
-    }
-
-    fn after_removing(mut self, root: Option<String>, incoming: Removal) -> Self {
-        self.removed.extend(root.map(|what| format!("{what} that someone configured")));
-        self.removed.extend(incoming.removed);
-        self.schedule.warnings.extend(incoming.warnings);
-        self
-    }
-}
-
-/// Holds this network namespace's lock until dropped. Where settings cannot work, its errors are
-/// [`Mistake`]s, and nothing has changed.
-pub struct Manager {
-    pub netlink: Netlink,
-    /// One for each interface and direction.
-    attachments: Vec<Attachment>,
-    /// Those that should be gone, and could not be removed.
-    stuck: Vec<Attachment>,
-    /// What could not be cleared away. It hinders nothing else, and the next manager tries again.
-    pub warnings: Vec<String>,
-    namespace: u64,
-    _lock: Lock,
-}
-
 impl Manager {
-    /// Also finishes what killed commands began, and clears away what deleted links have left.
-    pub fn open() -> Result<Self> {
-        privileges::check()?;
-        let namespace = device::namespace_cookie()?;
-        let lock = Lock::take(namespace)?;
-        let mut manager = Self {
-            netlink: Netlink::open()?,
-            attachments: Vec::new(),
-            stuck: Vec::new(),
-            warnings: Vec::new(),
-            namespace,
-            _lock: lock,
-        };
-        manager.reclaim()?;
-        Ok(manager)
-    }
-
-    fn reclaim(&mut self) -> Result<()> {
-        let links = self.netlink.links()?;
-        let mut found = Attachment::all()?;
-        let ids: HashSet<_> = found.iter().map(Attachment::id).collect();
-        let devices: HashSet<_> = links.iter().map(|link| link.index).collect();
-        // A killed attach may have left a `clsact`, which the next one would take for another's.
-        let is_void = |it: &mut Attachment| {
-            !devices.contains(&it.device()) || it.header().adding_clsact.get() != 0
-        };
-        found.extract_if(.., is_void).for_each(|it| self.discard(it));
-
-        // Of several in one place, the newest that works stays, or else the newest.
-        while let Some(newest) = found.pop() {
-            let same_place = |it: &mut Attachment| it.is_on(newest.device(), newest.direction());
-            let mut rivals: Vec<_> = found.extract_if(.., same_place).collect();
-            rivals.push(newest);
-            let mut best = rivals.len() - 1;
-            for (index, it) in rivals.iter().enumerate().filter(|_| rivals.len() > 1) {
-                if it.state(&mut self.netlink)?.schedules() {
-                    best = index;
-                }
-            }
-            let best = rivals.remove(best);
-            self.put_in_place(best, rivals);
-        }
-
-        let is_stray = |link: &&Link| helpers::owner(link).is_some_and(|id| !ids.contains(&id));
-        for Link { index, name, .. } in links.iter().filter(is_stray) {
-            if let Err(error) = self.netlink.delete_link(*index) {
-                self.warnings.push(format!("cannot remove the leftover device {name}: {error:#}"));
-            }
-        }
-        Ok(())
-    }
-
-    /// Makes `new` the attachment of its place, and removes the `others` that are there.
-    fn put_in_place(&mut self, new: Attachment, others: Vec<Attachment>) {
-        match new.settle(&mut self.netlink) {
-            Ok(()) => others.into_iter().for_each(|it| self.discard(it)),
-            Err(error) => {
-                self.warnings.push(format!("cannot stop what was attached before: {error:#}"));
-                self.stuck.extend(others);
-            }
-        }
-        self.attachments.push(new);
-    }
-
-    fn discard(&mut self, it: Attachment) {
-        if let Err(error) = it.remove(&mut self.netlink) {
-            self.warnings.push(format!("cannot remove a leftover attachment: {error:#}"));
-            self.stuck.push(it);
-        }
-    }
-
-    pub fn attachments(&self) -> &[Attachment] {
-        &self.attachments
-    }
-
-    pub fn find(&self, device: u32, direction: Direction) -> Option<&Attachment> {
-        self.attachments.iter().find(|it| it.is_on(device, direction))
-    }
-
-    /// The state and record of the attachment there, if there is one.
-    pub fn inspect(
-        &mut self,
-        device: u32,
-        direction: Direction,
-    ) -> Result<Option<(State, Record)>> {
-        let found = self.attachments.iter().find(|it| it.is_on(device, direction));
-        found.map(|it| Ok((it.state(&mut self.netlink)?, it.record()?))).transpose()
-    }
-
     /// Schedules as `request` says. A running attachment is changed in place, with its queue,
     /// unless it is of another back end or build; then it is replaced. Its counters stay either way.
     pub fn attach(&mut self, request: &Request) -> Result<Applied> {
@@ -224,6 +82,11 @@ impl Manager {
         self.install(request)
     }
 
+    fn stays_a_relay(&self, request: &Request) -> bool {
+        let old = self.find(request.link.index, request.direction);
+        old.is_some_and(|it| it.backend() == Backend::RELAY && it.suits(request.policy))
+    }
+
     /// Replaces a compact qdisc by a full one. The kernel can neither grow a map nor swap a qdisc's
     /// programs.
     fn enlarge(&mut self, request: &Request) -> Result<Applied> {
@@ -234,8 +97,7 @@ impl Manager {
 
     /// Makes a new attachment, which is the heir of any that is there.
     fn install(&mut self, request: &Request) -> Result<Applied> {
-        let old = self.find(request.link.index, request.direction);
-        if old.is_some_and(|it| it.stays_a_relay(request.policy)) {
+        if self.stays_a_relay(request) {
             return self.install_with(request, None, "as before".into());
         }
         let (types, reason) = choose_backend(request.policy)?;
@@ -260,10 +122,10 @@ impl Manager {
         mut types: Option<KernelTypes>,
         reason: String,
     ) -> Result<Applied> {
+        let may_keep_root = self.stays_a_relay(request);
         let (link, direction, netlink) = (request.link, request.direction, &mut self.netlink);
         let old = self.attachments.iter().find(|it| it.is_on(link.index, direction));
         let old_relay = old.filter(|it| it.backend() == Backend::RELAY);
-        let stays_a_relay = old.is_some_and(|it| it.stays_a_relay(request.policy));
         let backend = if types.is_some() { Backend::QDISC } else { Backend::RELAY };
         Site { link, direction, backend }.check()?;
         let (mut record, mut schedule) = prepare(request, backend)?;
@@ -271,7 +133,7 @@ impl Manager {
         let root = root_qdisc(netlink, request)?;
         if let RootQdisc::Foreign(what) = &root
             && !request.replace
-            && !stays_a_relay
+            && !may_keep_root
         {
             bail!("{} has {what} that someone configured; pass --replace to destroy it", link.name);
         }
@@ -335,31 +197,6 @@ impl Manager {
         let incoming = takeover.finish(&mut self.netlink);
         Ok(Applied::new(schedule, backend, Some(reason)).after_removing(root, incoming))
     }
-
-    /// Returns the ids of the attachments removed, which are none if nothing was attached. One that
-    /// cannot be removed does not keep the others.
-    pub fn detach(&mut self, device: u32, directions: &[Direction]) -> Result<Vec<u32>> {
-        let is_there =
-            |it: &mut Attachment| it.device() == device && directions.contains(&it.direction());
-        let all = self.attachments.extract_if(.., is_there);
-        let outcomes: Vec<_> = all
-            .chain(self.stuck.extract_if(.., is_there))
-            .map(|it| it.remove(&mut self.netlink).map(|()| it.id()))
-            .collect();
-        outcomes.into_iter().collect()
-    }
-
-    /// An interface that came from another namespace has lost its qdisc there, but not our hook.
-    pub fn remove_carried_hooks(&self, device: u32) -> Result<()> {
-        for map in SharedMap::all()? {
-            let header = map.header();
-            if header.listed.get() == 0 || header.identity.namespace != self.namespace {
-                Hook { device, ingress: header.identity.is_ingress() }
-                    .detach_tcx(header.hook_program.id())?;
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Attachment {
@@ -367,10 +204,6 @@ impl Attachment {
     fn suits(&self, policy: &Policy) -> bool {
         let choice = policy.backend.unwrap_or(BackendChoice::Auto);
         choice == BackendChoice::Auto || choice.word() == self.backend().name()
-    }
-
-    fn stays_a_relay(&self, policy: &Policy) -> bool {
-        self.backend() == Backend::RELAY && self.suits(policy)
     }
 
     fn is_too_small_for(&self, request: &Request) -> Result<bool, Mistake> {
@@ -396,23 +229,6 @@ impl Attachment {
             self.remove_splitter(netlink)?;
         }
         published.map(|()| Applied::new(schedule, backend, None))
-    }
-}
-
-/// The most that an attachment needs room for, at any rate that autorate may give it.
-struct Peak {
-    rate: Rate,
-    threshold: u16,
-}
-
-impl Peak {
-    fn of(request: &Request, record: &Record, stated: &Schedule) -> Self {
-        let fastest = super::autorate::fastest(request.policy, &record.link, request.direction);
-        let Schedule { rate, settings, .. } = fastest.as_ref().unwrap_or(stated);
-        Self {
-            rate: rate.unwrap_or(Rate::MAX),
-            threshold: settings.classes[settings.last].threshold,
-        }
     }
 }
 
@@ -445,18 +261,4 @@ fn takeover(netlink: &mut Netlink, request: &Request, installs: bool) -> Result<
         true => Takeover::plan(netlink, request.link, request.direction, installs),
         false => Ok(Takeover::default()),
     }
-}
-
-fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {
-    let link = link_facts(request.link, request.policy, backend);
-    let mut schedule = schedule_for(request.policy, &link, request.direction, backend)?;
-    schedule.warnings.extend(super::autorate::needs_daemon(request));
-    let record = Record {
-        policy: request.policy.clone(),
-        link,
-        managed: request.managed,
-        pod: request.pod.cloned(),
-        accounts: Vec::new(),
-    };
-    Ok((record, schedule))
 }

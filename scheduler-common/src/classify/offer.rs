@@ -1,6 +1,6 @@
 //! A packet as the classifier hands it to the scheduler.
 
-use crate::classify::{PlainAck, Tuple};
+use super::{PlainAck, Tuple};
 use crate::{Bytes, Class};
 use bytemuck::Zeroable;
 
