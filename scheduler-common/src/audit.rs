@@ -17,7 +17,7 @@ const EPOCHS: usize = 32;
 #[repr(C)]
 struct Epoch {
     since: Nanos,
-    /// For the packets that arrived in it. Each later change may raise them.
+    /// The bounds of the packets that arrived in this epoch. Each later change may raise them.
     terms: Terms,
 }
 

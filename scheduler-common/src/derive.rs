@@ -62,12 +62,13 @@ impl Settings {
         self.usual_isolation = self.hosts == self.inner_side
             && self.hosts != HostSide::Off
             && self.flow_key == FlowKey::Connection;
-        (self.promoted_share, self.fast_path) = (self.promoted_share(), Allowance::of(self));
+        self.classes[self.last].promoted_share = self.share_by_price();
+        self.fast_path = Allowance::of(self);
         (self.terms, self.premises) = (Terms::of(self), self.premises());
     }
 
     /// What the last class's price would get it if all packets were full ones.
-    fn promoted_share(&self) -> Share {
+    fn share_by_price(&self) -> Share {
         let own = &self.classes[self.last];
         let applies = self.pace_known && self.nested && self.discipline == Discipline::Fsb;
         if !applies || !own.share.is_whole_link() {
@@ -115,5 +116,6 @@ impl Settings {
             && self.nested
             && self.discipline == Discipline::Fsb
             && own.policing.pace == Pace::zeroed();
+        own.promoted_share = if own.trades_places { own.share } else { Share::zeroed() };
     }
 }

@@ -17,10 +17,10 @@
 //!
 //! # A packet's way
 //!
-//! 1. [`classify`] reads its class, flow and host, and makes an [`Offer`].
-//! 2. [`Scheduler::arrive`] polices it, and finds it a place, which may push out another packet. It
+//! 1. [`classify`] reads its class, flow and host, and makes an [`PacketInfo`].
+//! 2. [`Scheduler::enqueue`] polices it, and finds it a place, which may push out another packet. It
 //!    returns a slot number, under which the caller keeps the packet itself.
-//! 3. [`Scheduler::depart`] waits for the shaper, serves the first place, and chooses its packet.
+//! 3. [`Scheduler::dequeue`] waits for the shaper, serves the first place, and chooses its packet.
 //! 4. The audit compares that packet's wait with its bound, and counts it as late if it was longer.
 //!
 //! The work for a packet does not depend on how many packets or flows there are.
@@ -56,7 +56,7 @@ mod shaper;
 mod units;
 mod verifier;
 
-pub use classify::Offer;
+pub use classify::PacketInfo;
 pub use fair::census;
 pub use host::Host;
 pub use packets::SlotId;

@@ -53,13 +53,13 @@ impl Stamp {
         Self(arrived.0 << 4 | admitted_to.index() as u64)
     }
 
-    /// The same stamp for a packet that is promised no bound.
+    /// Returns this stamp for a packet that is promised no bound.
     #[inline(always)]
     pub fn unaudited(self) -> Self {
         Self(self.0 | MAX_CLASSES as u64)
     }
 
-    /// The same arrival time, held to the bound of `other`.
+    /// Returns this arrival time, held to the bound of `other`.
     #[inline(always)]
     pub fn with_bound_of(self, other: Self) -> Self {
         Self(self.0 & !Self::BOUND_BITS | other.0 & Self::BOUND_BITS)
@@ -128,7 +128,7 @@ impl Tag {
     pub const RISEN: Self = Self::kind_of(5);
     /// The bufferless stage charged its flow for it.
     pub const CHARGED: Self = Self::kind_of(6);
-    /// Likewise, and it is to leave with a congestion mark.
+    /// The bufferless stage charged its flow for it, and it is to leave with a congestion mark.
     pub const MARKED: Self = Self::kind_of(7);
 
     const fn kind_of(kind: u16) -> Self {

@@ -6,11 +6,11 @@ use crate::counters::{Counters, DropReason, Histogram};
 use crate::fair::FairQueues;
 use crate::packets::Tag;
 use crate::policer::Policers;
-use crate::queues::{Arrival, Placement, Queues};
+use crate::queues::{Arrival, Assignment, Queues};
 use crate::settings::{Discipline, FlowMode, WhenFull};
 use crate::shaper::Shaper;
 use crate::verifier::{checkpoint, copy_large, nearby};
-use crate::{Bytes, Class, Host, MAX_THRESHOLD, Nanos, Offer, SLOTS, Settings, SlotId};
+use crate::{Bytes, Class, Host, MAX_THRESHOLD, Nanos, PacketInfo, SLOTS, Settings, SlotId};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
 use core::mem::offset_of;
@@ -44,7 +44,7 @@ pub struct Scheduler<
     shaper: Shaper,
     policers: Policers,
     /// Where the first stage sends the packet that is arriving.
-    placement: Placement,
+    assignment: Assignment,
     pub counters: Counters,
     queues: Queues<N, FLOWS, HOSTS>,
     bufferless: Bufferless<N, METERED>,
@@ -57,7 +57,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     pub const SLOTS: usize = N;
     /// The largest K_M that it has room for.
     pub const MAX_THRESHOLD: usize = N - (SLOTS - MAX_THRESHOLD as usize);
-    /// Its counters and flow tables end within this many bytes. Only the datapath needs the rest.
+    /// The counters and the flow tables end within this many bytes. Only the datapath needs the
+    /// rest.
     pub const VISIBLE_BYTES: usize = offset_of!(Self, queues)
         + offset_of!(Queues<N, FLOWS, HOSTS>, fair)
         + FairQueues::<FLOWS, HOSTS>::VISIBLE_BYTES;
@@ -125,36 +126,36 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     }
 
     #[inline(always)]
-    pub fn arrive(&mut self, offer: &Offer, now: Nanos) -> Arrival {
-        if offer.unparsed {
+    pub fn enqueue(&mut self, info: &PacketInfo, now: Nanos) -> Arrival {
+        if info.unparsed {
             cold_path();
             self.counters.unparsed += 1;
         }
-        if offer.size > self.settings.max_packet {
+        if info.size > self.settings.max_packet {
             cold_path();
             self.counters.oversize += 1;
         }
         self.wake_link(now);
-        let placed = checkpoint(self).place(offer, now);
-        self.counters[self.placement.account].arrived += 1;
-        let queued = placed.and_then(|()| {
+        let assigned = checkpoint(self).assign(info, now);
+        self.counters[self.assignment.account].arrived += 1;
+        let queued = assigned.and_then(|()| {
             let this = checkpoint(self);
-            this.queues.enqueue(&this.settings, &mut this.counters, offer, &mut this.placement, now)
+            this.queues.enqueue(&this.settings, &mut this.counters, info, &mut this.assignment, now)
         });
         if let Err(reason) = queued {
-            let counters = &mut self.counters[self.placement.account];
+            let counters = &mut self.counters[self.assignment.account];
             counters.overflows += u64::from(reason == DropReason::OverShare);
             counters.count_drop(reason);
-            self.shaper.note_drop(&self.settings, offer.charge);
+            self.shaper.note_drop(&self.settings, info.charge);
             // The ACK that the filter drops is the earlier one, whose slot the arrival takes.
             let replaces = reason == DropReason::AckFilter;
             return if replaces { self.queues.arrival() } else { Arrival::REFUSED };
         }
 
         let this = checkpoint(self);
-        if this.placement.tag.is_bufferless() {
+        if this.assignment.tag.is_bufferless() {
             let place = this.queues.arrivals_place();
-            nearby(&mut this.bufferless).admitted(this.placement.tag, place, offer.charge);
+            nearby(&mut this.bufferless).admitted(this.assignment.tag, place, info.charge);
         }
         if let Some(victim) = checkpoint(this).queues.arrival().pushed_out {
             cold_path();
@@ -166,26 +167,27 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
 
     #[inline(always)]
     fn wake_link(&mut self, now: Nanos) {
-        self.placement.link_idle = self.backlog() == 0 && self.shaper.wake(now);
-        if checkpoint(self).placement.link_idle {
+        self.assignment.link_idle = self.backlog() == 0 && self.shaper.wake(now);
+        if checkpoint(self).assignment.link_idle {
             self.queues.buffers.note_idle();
         }
     }
 
     /// Charges a packet that has left by the relay's fast path to its flow, its host and its class.
-    pub fn note_sent_early(&mut self, offer: &Offer, now: Nanos) {
-        self.queues.note_sent_early(&self.settings, offer, now);
+    pub fn note_sent_early(&mut self, info: &PacketInfo, now: Nanos) {
+        self.queues.note_sent_early(&self.settings, info, now);
     }
 
     /// Queues a stand-in for such a packet, which has been counted already.
     /// The stand-in takes the packet's turn at the link, so the bounds of all others hold.
-    pub fn arrive_as_stand_in(&mut self, offer: &Offer, now: Nanos) -> Arrival {
+    pub fn enqueue_stand_in(&mut self, info: &PacketInfo, now: Nanos) -> Arrival {
         self.wake_link(now);
-        let Self { settings, counters, queues, placement, .. } = self;
-        let class = &settings.classes[offer.class];
-        (placement.buffer, placement.when_full) = (offer.class, class.when_full);
-        (placement.account, placement.fair, placement.tag) = (class.account, false, Tag::STAND_IN);
-        if queues.enqueue(settings, counters, offer, placement, now).is_err() {
+        let Self { settings, counters, queues, assignment, .. } = self;
+        let class = &settings.classes[info.class];
+        (assignment.buffer, assignment.when_full) = (info.class, class.when_full);
+        (assignment.account, assignment.fair, assignment.tag) =
+            (class.account, false, Tag::STAND_IN);
+        if queues.enqueue(settings, counters, info, assignment, now).is_err() {
             return Arrival::REFUSED;
         }
         let arrival = queues.arrival();
@@ -193,8 +195,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         arrival
     }
 
-    /// For a caller that may serve the queue up to `lag` late: a heavy packet is dropped that much
-    /// sooner, and so does not leave late. It holds until the next [`Self::configure`].
+    /// Drops heavy packets `lag` sooner, so that none leaves late although the caller may serve the
+    /// queue that late. It holds until the next [`Self::configure`].
     pub fn allow_for_lag(&mut self, lag: Nanos) {
         let full = u64::from(self.settings.max_charge.0);
         let bytes = self.settings.pace.bytes_in(lag) / full * full;
@@ -215,27 +217,27 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
 
     /// The first stage after the rules: the policers, and then what the flow mode does.
     #[inline(always)]
-    fn place(&mut self, offer: &Offer, now: Nanos) -> Result<(), DropReason> {
-        let (settings, link_idle) = (&self.settings, self.placement.link_idle);
-        let placement = |class: Class, when_full, tag| {
+    fn assign(&mut self, info: &PacketInfo, now: Nanos) -> Result<(), DropReason> {
+        let (settings, link_idle) = (&self.settings, self.assignment.link_idle);
+        let assignment = |class: Class, when_full, tag| {
             let account = settings.classes[class].account;
-            Placement { buffer: class, when_full, account, fair: false, link_idle, tag }
+            Assignment { buffer: class, when_full, account, fair: false, link_idle, tag }
         };
-        if offer.control && self.policers.favours_control(settings, offer.charge, now) {
-            self.placement = placement(Class::TOP, WhenFull::UseReserve, Tag::CONTROL);
+        if info.control && self.policers.favours_control(settings, info.charge, now) {
+            self.assignment = assignment(Class::TOP, WhenFull::UseReserve, Tag::CONTROL);
             return Ok(());
         }
-        self.placement =
-            placement(offer.class, settings.classes[offer.class].when_full, Tag::PLAIN);
+        self.assignment =
+            assignment(info.class, settings.classes[info.class].when_full, Tag::PLAIN);
         if settings.policed {
             cold_path();
-            let policed = self.policers.police(settings, offer.class, offer.charge, now);
+            let policed = self.policers.police(settings, info.class, info.charge, now);
             let class = policed.ok_or(DropReason::Policer)?;
-            if class != offer.class {
-                (self.placement.buffer, self.placement.when_full) = (class, WhenFull::Demote);
+            if class != info.class {
+                (self.assignment.buffer, self.assignment.when_full) = (class, WhenFull::Demote);
                 // With no stage for flows, the packet becomes one of the lower class.
                 if settings.flows == FlowMode::Off {
-                    self.placement.account = settings.classes[class].account;
+                    self.assignment.account = settings.classes[class].account;
                 }
             }
         }
@@ -243,22 +245,22 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         match this.settings.flows {
             FlowMode::Off => Ok(()),
             FlowMode::Fair => {
-                this.placement.fair = true;
-                this.placement.tag = if offer.ecn_capable { Tag::FAIR_ECN } else { Tag::FAIR };
+                this.assignment.fair = true;
+                this.assignment.tag = if info.ecn_capable { Tag::FAIR_ECN } else { Tag::FAIR };
                 Ok(())
             }
-            FlowMode::Wfq | FlowMode::Las => nearby(&mut this.bufferless).place(
+            FlowMode::Wfq | FlowMode::Las => nearby(&mut this.bufferless).assign(
                 &this.settings,
                 &this.queues.buffers.queue,
-                offer,
-                &mut this.placement,
+                info,
+                &mut this.assignment,
                 now,
             ),
         }
     }
 
     #[inline(always)]
-    pub fn depart(&mut self, now: Nanos, host: &mut impl Host) -> Departure {
+    pub fn dequeue(&mut self, now: Nanos, host: &mut impl Host) -> Departure {
         if self.backlog() == 0 {
             return Departure::Empty;
         }
@@ -334,7 +336,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         }
     }
 
-    /// For the packet just dequeued, whose `delay` is beyond the present bound.
+    /// Whether the packet just dequeued, whose `delay` is beyond the present bound, is also beyond
+    /// its own.
     #[inline(always)]
     fn is_late(&mut self, delay: Nanos) -> bool {
         let stamp = self.queues.packets.get(self.queues.chosen().0).stamp;

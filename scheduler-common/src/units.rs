@@ -12,7 +12,7 @@ pub const MAX_THRESHOLD: u16 = 65_500;
 /// `a - b`, or zero if that is negative, for values below 2^63. BPF does it in a third of the
 /// instructions of `saturating_sub`.
 #[inline(always)]
-pub(crate) const fn surplus(a: u64, b: u64) -> u64 {
+pub(crate) const fn saturating_sub(a: u64, b: u64) -> u64 {
     let difference = a.wrapping_sub(b);
     if difference.cast_signed() < 0 { 0 } else { difference }
 }
@@ -33,7 +33,7 @@ impl Nanos {
     /// The time from `earlier` until this one, or zero if there is none.
     #[inline(always)]
     pub const fn since(self, earlier: Self) -> Self {
-        Self(surplus(self.0, earlier.0))
+        Self(saturating_sub(self.0, earlier.0))
     }
 }
 

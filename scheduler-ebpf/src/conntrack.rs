@@ -3,13 +3,13 @@
 //! A connection has a tuple for each direction, as its packets are before NAT. So the source of one
 //! direction's tuple is the true sender of that direction, and the true receiver of the other.
 
-use crate::detour::sight::{self, Address};
 use crate::kernel::{Pointer, Skb, kfunc};
 use crate::load;
+use crate::redirect::sight::{self, Address};
 use aya_ebpf::programs::TcContext;
 use scheduler_common::classify::{NO_PORT, Tuple};
 use scheduler_common::layout::Connection;
-use scheduler_common::layout::linkage::{Field, Kfunc, Place};
+use scheduler_common::layout::linkage::{Field, Kfunc, Member};
 
 /// The low bits of `sk_buff._nfct` hold the packet's state, from this value on that of a reply.
 const STATE_BITS: u64 = 7;
@@ -36,7 +36,7 @@ pub fn sender(skb: &Skb) -> Option<[u32; 4]> {
 /// The mark of such a packet's connection, or zero.
 #[inline(always)]
 pub fn mark(skb: &Skb) -> u32 {
-    attached(skb).map_or(0, |(connection, _)| connection.read(Place::ConnectionMark))
+    attached(skb).map_or(0, |(connection, _)| connection.read(Member::ConnectionMark))
 }
 
 /// The packet's connection, and whether the packet is a reply in it.
@@ -55,7 +55,8 @@ pub fn can_look_up() -> bool {
     sight::looks_up_connections()
 }
 
-/// For a packet that NAT has not seen yet. The kernel knows only TCP and UDP here.
+/// Looks up the connection of a packet that NAT has not seen yet. The kernel knows only TCP and UDP
+/// here.
 #[inline(always)]
 pub fn look_up(packet: &TcContext, tuple: &Tuple, with_mark: bool) -> Option<Connection> {
     if tuple.source_port == NO_PORT {
@@ -92,7 +93,7 @@ pub fn look_up(packet: &TcContext, tuple: &Tuple, with_mark: bool) -> Option<Con
             return None;
         }
         let address = Address::of(connection);
-        let mark = if with_mark { address.read(Place::ConnectionMark) } else { 0 };
+        let mark = if with_mark { address.read(Member::ConnectionMark) } else { 0 };
         let host = source(address, options.direction == 0);
         kfunc!(ConnectionRelease, fn(Pointer))(connection);
         Some(Connection { host, mark })
@@ -102,6 +103,6 @@ pub fn look_up(packet: &TcContext, tuple: &Tuple, with_mark: bool) -> Option<Con
 #[inline(always)]
 fn source(connection: Address, reply: bool) -> [u32; 4] {
     let skip = if reply { sight::connection_tuple_bytes() } else { 0 };
-    let tuple = Address(connection.at(Place::Tuples).0 + u64::from(skip));
-    tuple.read::<[u32; 4]>(Place::TupleSource).map(u32::from_be)
+    let tuple = Address(connection.at(Member::Tuples).0 + u64::from(skip));
+    tuple.read::<[u32; 4]>(Member::TupleSource).map(u32::from_be)
 }

@@ -74,7 +74,7 @@ impl Arguments {
         unsafe { self.0.add(index).read_volatile() }
     }
 
-    /// For every operation but `enqueue`.
+    /// The qdisc that any operation but `enqueue` was called for.
     #[inline(always)]
     pub fn qdisc(self) -> Qdisc {
         Qdisc(self.get(0))
@@ -92,7 +92,8 @@ impl Arguments {
         Qdisc(self.get(1))
     }
 
-    /// In `enqueue`, has the kernel free `skb` once it has let go of the qdisc's lock.
+    /// Has the kernel free `skb` once it has let go of the qdisc's lock. Only `enqueue` may call
+    /// it.
     #[inline(always)]
     pub fn drop_later(self, skb: Skb) {
         // SAFETY: the signature is the kernel's, and the packet is ours to give up.
@@ -110,7 +111,8 @@ impl Skb {
         self.0.as_ptr()
     }
 
-    /// Its length as `tc` counts it: for a super-packet, with the headers of every segment.
+    /// The packet's length as `tc` counts it, which for a GSO packet includes the headers of every
+    /// segment.
     #[inline(always)]
     pub fn packet_len(&self) -> u64 {
         load!(self.pointer(), PacketLen: u32)

@@ -4,8 +4,8 @@
 #![feature(asm_experimental_arch)]
 
 pub mod conntrack;
-pub mod detour;
 pub mod kernel;
+pub mod redirect;
 pub mod rules;
 pub mod slots;
 

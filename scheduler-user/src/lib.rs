@@ -13,6 +13,8 @@ mod cni;
 mod config;
 mod daemon;
 mod doctor;
+#[cfg(any(fuzzing, test))]
+pub mod fuzzing;
 mod human;
 mod import;
 mod kernel;

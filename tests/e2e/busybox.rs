@@ -23,8 +23,8 @@ mod guest {
         let (root, tarball) = (folder.path(), std::env::var("FSB_TARBALL").unwrap());
         let unpack = format!(
             "mkdir -p bin dev proc etc/fsb etc/init.d usr/bin && cp /bin/busybox bin/ \
-             && tar -xzf {tarball} --strip-components=1 && mv fsb usr/bin/ && mv fsb.init etc/init.d/fsb \
-             && sed s/wan0/v0/ example.yaml >etc/fsb/fsb.yaml && /usr/sbin/chroot . /bin/busybox --install -s /bin"
+             && busybox tar -xzf {tarball} --strip-components=1 && mv fsb usr/bin/ && mv fsb.init etc/init.d/fsb \
+             && busybox sed s/wan0/v0/ example.yaml >etc/fsb/fsb.yaml && /usr/sbin/chroot . /bin/busybox --install -s /bin"
         );
         Outcome::of(Command::new("sh").args(["-c", &unpack]).current_dir(root)).ok();
         std::fs::write(root.join("etc/rc.common"), RC_COMMON).unwrap();

@@ -123,7 +123,7 @@ mod relay {
         }
 
         #[test]
-        fn on_a_fast_link_super_packets_are_joined_again_with_their_bytes_and_marks() {
+        fn on_a_fast_link_gso_packets_are_joined_again_with_their_bytes_and_marks() {
             for place in ["wan", "lan --ingress"] {
                 let network = Router::new();
                 let Router { router, server, .. } = &network;

@@ -157,7 +157,7 @@ fn tcp_that_asks_for_ecn_is_marked_instead_of_dropped_unless_that_is_turned_off(
             assert!(marked + received == 0 && early > 0, "{outcome}");
         } else {
             // A retransmission cannot be marked. It follows a packet lost otherwise, or a timer that
-            // ran out while a whole super-packet held the link.
+            // ran out while a whole GSO packet held the link.
             let timers =
                 timers_run_out(if incoming { &home.network.server } else { &home.network.client });
             let retransmissions = status.total(|it| it.dropped_packets) - early + timers;

@@ -1,4 +1,4 @@
-//! What cannot take a detour goes past it, and whatever keeps traffic from the queue is named.
+//! What cannot be redirected goes past it, and whatever keeps traffic from the queue is named.
 
 use lab::frames::{self, DF, IPV4, UDP};
 use lab::traffic::Datagrams;

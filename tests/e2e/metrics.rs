@@ -21,6 +21,9 @@ fn metrics_agree_with_status() {
     });
     let (status, page) = (a.drained_status(), daemon.metrics());
     assert!(status.total(|class| class.overflows) > 0 && status.unparsed_packets == 1);
+    assert!(
+        status.total(|class| class.push_outs) > 0 && status.total(|class| class.promotions) > 0
+    );
 
     let place = [("device", "v0"), ("direction", "egress")];
     for (name, value) in [
@@ -44,6 +47,7 @@ fn metrics_agree_with_status() {
             ("fsb_overflows_total", class.overflows),
             ("fsb_push_outs_total", class.push_outs),
             ("fsb_promotions_total", class.promotions),
+            ("fsb_arrived_packets_total", class.arrived_packets),
             ("fsb_sent_packets_total", class.sent_packets),
             ("fsb_sent_bytes_total", class.sent_bytes),
             ("fsb_late_packets_total", class.late_packets),
@@ -74,6 +78,39 @@ fn metrics_agree_with_status() {
         [status.class("voice").sent_packets as f64],
         "a removed class keeps its counters"
     );
+}
+
+mod relay {
+    use super::*;
+    use nix::sys::signal::{Signal, kill};
+
+    /// Each counter gets a value of its own, so that none can pass for another.
+    #[test]
+    fn the_counters_of_faults_reach_the_page() {
+        let Pair { a, .. } = &Pair::new();
+        // The daemon would repair a relay of its own.
+        let daemon = Daemon::start(a, "interfaces: {}");
+        a.attach("v0 --rate 100mbit --flows off --thresholds 40");
+        let tap = a.devices().into_iter().find(|name| name.ends_with('t')).unwrap();
+        a.batch("ip", &format!("link set {tap} txqueuelen 8; link set v0 mtu 2000"));
+        let wire = Wire::sender(a, "v0");
+        let send = |count, size| (0..count).for_each(|_| wire.send(&frames::numbered(DF, size, 0)));
+        let relay = a.processes().into_iter().find(|&it| it != daemon.pid()).unwrap();
+        kill(relay, Signal::SIGSTOP).unwrap();
+        wire.send(&frames::ethernet(frames::IPV4, &[0x45]));
+        send(2, 2000);
+        send(9, 100);
+        std::thread::sleep(lab::millis(600));
+        send(3, 100);
+        kill(relay, Signal::SIGCONT).unwrap();
+
+        let value = |name| {
+            daemon.metrics().values(&format!("fsb_{name}_packets_total"), &[("device", "v0")])
+        };
+        lab::wait_for("they have left", PATIENCE, || value("sent") == [8.0]);
+        let values = ["unparsed", "oversize", "bypassed", "lost", "late"].map(value);
+        assert_eq!(values.concat(), [1.0, 2.0, 3.0, 4.0, 8.0]);
+    }
 }
 
 mod host {

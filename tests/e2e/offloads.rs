@@ -1,4 +1,4 @@
-//! Super-packets reach the queue in pieces, whole and in order, with offloads on.
+//! GSO packets reach the queue in pieces, whole and in order, with offloads on.
 
 use lab::traffic::Transfer;
 use lab::{Host, Pair, Router, Status, Tunnel, is_relay, millis};
@@ -42,14 +42,14 @@ fn a_connection_opened_before_attach_is_split_and_no_device_setting_changes() {
 }
 
 #[test]
-fn a_router_splits_forwarded_and_incoming_super_packets() {
+fn a_router_splits_forwarded_and_incoming_gso_packets() {
     let network = Router::new();
     for device in ["lan", "wan"] {
         network.router.run(&format!("ethtool -K {device} gro on"));
     }
     network.router.attach("wan --rate 20mbit");
     network.router.attach("wan --rate 20mbit --ingress");
-    // First the senders' own super-packets cross the links whole, and then GRO has to make them.
+    // First the senders' own GSO packets cross the links whole, and then GRO has to make them.
     for sender_offload in ["on", "off"] {
         for host in [&network.client, &network.server] {
             host.run(&format!("ethtool -K v0 tso {sender_offload} rx off"));
@@ -75,7 +75,7 @@ fn a_raw_ip_device_carries_tcp_unharmed() {
     [&tunnel.a, &tunnel.b].iter().for_each(|host| assert_split(&host.status()));
 }
 
-/// Sends super-packets of ten datagrams with single ones in between, and checks their order.
+/// Sends GSO packets of ten datagrams with single ones in between, and checks their order.
 fn send_mixed_datagrams(pair: &Pair) {
     let receiver = pair.b.enter(|| UdpSocket::bind((Pair::B, 9))).unwrap();
     let sender = pair.a.enter(|| UdpSocket::bind((Pair::A, 0))).unwrap();
@@ -124,7 +124,7 @@ mod qdisc {
     }
 
     #[test]
-    fn without_its_splitter_it_lets_super_packets_through_and_counts_them() {
+    fn without_its_splitter_it_lets_gso_packets_through_and_counts_them() {
         let pair = Pair::new();
         pair.a.attach("v0 --rate 20mbit");
         let splitter = pair.a.devices().into_iter().find(|name| name.ends_with('s')).unwrap();

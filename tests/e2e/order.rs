@@ -6,7 +6,7 @@ use lab::wire::Wire;
 use lab::{Pair, Status, millis, seconds};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use scheduler_common::settings::{BufferRule, Discipline};
-use scheduler_common::{Bytes, Class, Departure, Nanos, Offer, Rate, Scheduler, Settings};
+use scheduler_common::{Bytes, Class, Departure, Nanos, PacketInfo, Rate, Scheduler, Settings};
 use std::collections::HashMap;
 
 const THRESHOLDS: [u16; 3] = [3, 6, 10];
@@ -35,7 +35,7 @@ fn script(settings: &Settings, seed: u64, slots: usize) -> Script {
         (Script { arrivals: Vec::new(), departures: Vec::new(), counters: Vec::new() }, 0);
     let mut arrive = |engine: &mut Scheduler, numbers: &mut HashMap<_, _>, class, now| {
         let queued =
-            engine.arrive(&Offer::plain(Class::new(class), Bytes(BYTES as u32)), now).queued;
+            engine.enqueue(&PacketInfo::plain(Class::new(class), Bytes(BYTES as u32)), now).queued;
         numbers.extend(queued.map(|slot| (slot, count)));
         count += 1;
     };
@@ -43,7 +43,7 @@ fn script(settings: &Settings, seed: u64, slots: usize) -> Script {
     arrive(&mut engine, &mut numbers, 0, SLOT);
     loop {
         let now = engine.link_free_at();
-        let Departure::Send(slot) = engine.depart(now, &mut || 0) else { break };
+        let Departure::Send(slot) = engine.dequeue(now, &mut || 0) else { break };
         script.departures.push(numbers[&slot]);
         let burst = match script.arrivals.len() {
             0 => 6,

@@ -1,4 +1,4 @@
-//! Packets of unusual shapes get through every detour. One that did not could panic the kernel.
+//! Packets of unusual shapes get through every redirect. One that did not could panic the kernel.
 
 mod guest {
     use lab::traffic::pattern;
@@ -26,7 +26,7 @@ mod guest {
         }
     }
 
-    /// Sends a super-packet of ten datagrams, and checks that each arrives.
+    /// Sends a GSO packet of ten datagrams, and checks that each arrives.
     fn send_ten(from: &Host, to: &Host, address: Ipv4Addr) {
         let receiver = to.enter(|| UdpSocket::bind((address, 0))).unwrap();
         let sender = from.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();

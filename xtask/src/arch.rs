@@ -16,7 +16,7 @@ impl Arch {
         }
     }
 
-    /// As `uname -m` has it.
+    /// The name that `uname -m` gives.
     pub fn machine(self) -> &'static str {
         match self {
             Self::Amd64 => "x86_64",

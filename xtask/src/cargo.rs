@@ -17,7 +17,7 @@ pub fn fsb() -> Result<PathBuf> {
     build(Arch::HOST, "--bins", "fsb")
 }
 
-/// The same with no need of any library.
+/// A release build of `fsb` that needs no library.
 pub fn static_fsb(arch: Arch) -> Result<PathBuf> {
     if arch != Arch::HOST {
         return build(arch, "--bin=fsb", "fsb");

@@ -1,6 +1,6 @@
 //! `cargo xtask demo`.
 
-use crate::lab::{self, Backend, Place};
+use crate::lab::{self, Backend, Platform};
 use crate::shell::step;
 use crate::vm::Clock;
 use anyhow::Result;
@@ -14,10 +14,10 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     if args.backend == Backend::Relay || host_has_bpf_qdiscs() {
-        return lab::run(Place::Host(args.backend), &["demo"]);
+        return lab::run(Platform::Host(args.backend), &["demo"]);
     }
     step("This kernel has no BPF qdiscs, so the demo runs in a virtual machine");
-    lab::run(Place::Guest("7.3", Clock::Exact), &["demo"])
+    lab::run(Platform::Guest("7.3", Clock::Exact), &["demo"])
 }
 
 fn host_has_bpf_qdiscs() -> bool {

@@ -149,7 +149,7 @@ pub fn check_fresh() -> Result<()> {
     Ok(())
 }
 
-/// Of the source together with the objects, so that neither can change alone.
+/// Hashes the source together with the objects, so that neither can change alone.
 fn hash() -> Result<String> {
     let mut files = OBJECTS.map(|(_, _, object)| PathBuf::from(object)).to_vec();
     SOURCES.iter().try_for_each(|source| list(Path::new(source), &mut files))?;

@@ -17,26 +17,28 @@ pub enum Backend {
 }
 
 #[derive(Clone, Copy)]
-pub enum Place<'a> {
+pub enum Platform<'a> {
     Host(Backend),
-    /// With the qdisc, on this series of kernels.
+    /// A guest runs the qdisc, on this series of kernels.
     Guest(&'a str, Clock),
 }
 
-pub fn run(place: Place, arguments: &[&str]) -> Result<()> {
-    run_with(place, &[], arguments)
+pub fn run(platform: Platform, arguments: &[&str]) -> Result<()> {
+    run_with(platform, &[], arguments)
 }
 
 /// Each of `variables` is like `NAME=value`.
-pub fn run_with(place: Place, variables: &[String], arguments: &[&str]) -> Result<()> {
+pub fn run_with(platform: Platform, variables: &[String], arguments: &[&str]) -> Result<()> {
     apt::ensure(&TOOLS)?;
-    let backend = if let Place::Host(Backend::Relay) = place { "relay" } else { "qdisc" };
+    let backend = if let Platform::Host(Backend::Relay) = platform { "relay" } else { "qdisc" };
     let fsb = cargo::fsb()?;
     let mut command = vec![format!("FSB={}", fsb.display()), format!("FSB_BACKEND={backend}")];
     command.extend_from_slice(variables);
     command.push(fsb.with_file_name("lab").display().to_string());
     command.extend(arguments.iter().copied().map(String::from));
-    let Place::Guest(series, clock) = place else { return as_root("env").args(command).run() };
+    let Platform::Guest(series, clock) = platform else {
+        return as_root("env").args(command).run();
+    };
     let guest = Guest::new(series, clock)?;
     step(&format!("Booting Linux {} in QEMU", guest.release()));
     command.insert(0, "env".into());

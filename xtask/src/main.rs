@@ -9,6 +9,7 @@ mod cross;
 mod demo;
 mod ebpf;
 mod figures;
+mod fuzz;
 mod lab;
 mod package;
 mod prometheus;
@@ -32,6 +33,8 @@ enum Task {
     Bench(bench::Args),
     /// Run traffic under constant change and every kind of fault
     Soak(soak::Args),
+    /// Feed the parsers with generated input
+    Fuzz(fuzz::Args),
     /// Rebuild the compiled kernel programs in scheduler-user/bpf
     BuildEbpf,
     /// Redraw the figures in docs/figures
@@ -55,6 +58,7 @@ fn run() -> anyhow::Result<()> {
         Task::Bench(args) => bench::run(&args),
         Task::Test(args) => test::run(&args),
         Task::Soak(args) => soak::run(&args),
+        Task::Fuzz(args) => fuzz::run(&args),
         Task::BuildEbpf => ebpf::build(),
         Task::Figures => figures::draw(),
         Task::Package(args) => package::run(&args),

@@ -51,7 +51,7 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 pub trait Run {
     /// Fails unless the program succeeds.
     fn run(&mut self) -> Result<()>;
-    /// As `run`, and returns its standard output.
+    /// Runs the program, which must succeed, and returns its standard output.
     fn read(&mut self) -> Result<String>;
     /// Whether it can be run and succeeds. Its output is thrown away.
     fn succeeds(&mut self) -> bool;

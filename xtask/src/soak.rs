@@ -1,6 +1,6 @@
 //! `cargo xtask soak`.
 
-use crate::lab::{self, Backend, Place};
+use crate::lab::{self, Backend, Platform};
 use crate::vm::Clock;
 use anyhow::Result;
 
@@ -29,11 +29,12 @@ pub fn run(args: &Args) -> Result<()> {
         format!("--cycles={}", args.cycles),
     ];
     let command: Vec<_> = ["soak"].into_iter().chain(options.iter().map(String::as_str)).collect();
-    let places = [
-        (Backend::Relay, Place::Host(Backend::Relay)),
-        (Backend::Qdisc, Place::Guest(&args.kernel, Clock::Real { cpus: 2 })),
+    let platforms = [
+        (Backend::Relay, Platform::Host(Backend::Relay)),
+        (Backend::Qdisc, Platform::Guest(&args.kernel, Clock::Real { cpus: 2 })),
     ];
-    let mut chosen =
-        places.into_iter().filter(|&(backend, _)| args.backend.is_none_or(|only| only == backend));
-    chosen.try_for_each(|(_, place)| lab::run(place, &command))
+    let mut chosen = platforms
+        .into_iter()
+        .filter(|&(backend, _)| args.backend.is_none_or(|only| only == backend));
+    chosen.try_for_each(|(_, platform)| lab::run(platform, &command))
 }

@@ -35,38 +35,38 @@ const ARM_TESTS: [&str; 9] = [
     "offloads::",
     "order::",
 ];
-/// What a full run gives each place: the words that pick its tests, and those that leave some out.
+/// What a full run gives each platform: the words that pick its tests, and those that leave some out.
 /// Linux 7.3 and the host get all theirs, and the older kernels what depends on the kernel's version.
 /// The longest come first, so that two processors finish together.
-const FULL_RUN: [(Place, &[&str], &[&str]); 6] = [
-    (Place::Linux7_3, &[], &["commands::", "daemon::", "upgrades::qdisc::"]),
+const FULL_RUN: [(Platform, &[&str], &[&str]); 6] = [
+    (Platform::Linux7_3, &[], &["commands::", "daemon::", "upgrades::qdisc::"]),
     (
-        Place::Linux6_1,
+        Platform::Linux6_1,
         &[],
         &["autorate::", "changes::", "daemon::", "guarantee::", "metrics::", "order::"],
     ),
     (
-        Place::Linux6_18,
+        Platform::Linux6_18,
         &["qdisc::", "shapes::", "every_wrapping", "flows::hosts_behind_nat"],
         &["upgrades::"],
     ),
-    (Place::Linux7_3, &["commands::", "daemon::", "upgrades::qdisc::"], &[]),
-    (Place::Cards, &["cards::"], &[]),
-    (Place::Host, &[], &[]),
+    (Platform::Linux7_3, &["commands::", "daemon::", "upgrades::qdisc::"], &[]),
+    (Platform::Cards, &["cards::"], &[]),
+    (Platform::Host, &[], &[]),
 ];
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Run only the end-to-end tests, and only here
-    #[arg(long, value_name = "PLACE", value_delimiter = ',')]
-    on: Vec<Place>,
+    #[arg(long, value_name = "PLATFORM", value_delimiter = ',')]
+    on: Vec<Platform>,
     /// Run only the end-to-end tests whose names contain one of these
     filters: Vec<String>,
 }
 
 /// Where the end-to-end suite runs. The slowest come first.
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Place {
+enum Platform {
     #[value(name = "7.3")]
     Linux7_3,
     #[value(name = "6.18")]
@@ -77,12 +77,12 @@ enum Place {
     Cards,
     /// Linux 7.3 on arm64.
     Arm64,
-    /// The same with the relay.
+    /// Linux 7.3 on arm64, with the relay.
     Arm64Relay,
     Host,
 }
 
-impl Place {
+impl Platform {
     fn name(self) -> String {
         self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
     }
@@ -91,7 +91,7 @@ impl Place {
         if matches!(self, Self::Arm64 | Self::Arm64Relay) { Arch::Arm64 } else { Arch::HOST }
     }
 
-    /// Its back end, and the modules of the suite that are meant for other places.
+    /// The platform's back end, and the modules of the suite that are meant for other platforms.
     fn plan(self) -> (&'static str, &'static [&'static str]) {
         match self {
             Self::Linux7_3 | Self::Linux6_18 | Self::Arm64 => {
@@ -116,24 +116,25 @@ pub fn run(args: &Args) -> Result<()> {
     let runs = if everything { full_run() } else { chosen_runs(args) };
     let mut jobs = Vec::new();
     for arch in [Arch::Amd64, Arch::Arm64] {
-        let mut runs = runs.iter().filter(|(place, _)| place.arch() == arch).peekable();
+        let mut runs = runs.iter().filter(|(platform, _)| platform.arch() == arch).peekable();
         if runs.peek().is_some() {
             let (inputs, suite) = (inputs(arch)?, cargo::build(arch, "--test=e2e", "e2e")?);
-            for (place, filters) in runs {
-                jobs.push(Job::new(*place, &inputs, &suite, filters.clone())?);
+            for (platform, filters) in runs {
+                jobs.push(Job::new(*platform, &inputs, &suite, filters.clone())?);
             }
         }
     }
 
     // The host's tests run in real time, so they go after the guests have stopped loading it.
-    let (host, guests): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.place == Place::Host);
+    let (host, guests): (Vec<_>, Vec<_>) =
+        jobs.iter().partition(|job| job.platform == Platform::Host);
     let (queue, failures) = (Mutex::new(guests.into_iter()), Mutex::new(Vec::new()));
     let run = |job: &Job| {
         if let Err(error) = job.run() {
             failures
                 .lock()
                 .expect("no job panics")
-                .push(format!("{}: {error:#}", job.place.name()));
+                .push(format!("{}: {error:#}", job.platform.name()));
         }
     };
     std::thread::scope(|scope| {
@@ -179,38 +180,40 @@ fn inputs(arch: Arch) -> Result<Vec<(&'static str, PathBuf)>> {
     Ok(inputs)
 }
 
-/// Each place, with the arguments that pick its tests.
-fn full_run() -> Vec<(Place, Vec<String>)> {
-    let run = |(place, picked, skipped): (Place, &[&str], &[&str])| {
+/// Each platform, with the arguments that pick its tests.
+fn full_run() -> Vec<(Platform, Vec<String>)> {
+    let run = |(platform, picked, skipped): (Platform, &[&str], &[&str])| {
         let skips = skipped.iter().map(|word| format!("--skip={word}"));
-        (place, picked.iter().map(|&word| word.into()).chain(skips).collect())
+        (platform, picked.iter().map(|&word| word.into()).chain(skips).collect())
     };
     FULL_RUN.map(run).into()
 }
 
-fn chosen_runs(args: &Args) -> Vec<(Place, Vec<String>)> {
-    let places = Place::value_variants()
+fn chosen_runs(args: &Args) -> Vec<(Platform, Vec<String>)> {
+    let platforms = Platform::value_variants()
         .iter()
-        .filter(|place| args.on.is_empty() || args.on.contains(place))
+        .filter(|platform| args.on.is_empty() || args.on.contains(platform))
         // These have tests of their own choosing, so they run only when asked for.
-        .filter(|&&place| {
-            !args.on.is_empty() || place != Place::Cards && place.arch() == Arch::HOST
+        .filter(|&&platform| {
+            !args.on.is_empty() || platform != Platform::Cards && platform.arch() == Arch::HOST
         });
-    let filters = |place: Place| match place {
-        Place::Cards => vec!["cards::".into()],
-        Place::Arm64 | Place::Arm64Relay if args.filters.is_empty() => {
+    let filters = |platform: Platform| match platform {
+        Platform::Cards => vec!["cards::".into()],
+        Platform::Arm64 | Platform::Arm64Relay if args.filters.is_empty() => {
             ARM_TESTS.map(String::from).into()
         }
         _ => args.filters.clone(),
     };
-    places.map(|&place| (place, filters(place))).collect()
+    platforms.map(|&platform| (platform, filters(platform))).collect()
 }
 
 fn lint() -> Result<()> {
     step("Checking format and lints");
     ebpf::check_fresh()?;
     cargo().args(["fmt", "--all", "--check"]).run()?;
-    cargo().args(["fmt", "--check", "--manifest-path=scheduler-ebpf/Cargo.toml"]).run()?;
+    for apart in ["fuzz", "scheduler-ebpf"] {
+        cargo().args(["fmt", "--check", &format!("--manifest-path={apart}/Cargo.toml")]).run()?;
+    }
     cargo().args(["check", "--locked", "--workspace"]).run()?;
     cargo()
         .args(["clippy", "--locked", "--workspace", "--all-targets", "--", "--deny", "warnings"])
@@ -223,20 +226,20 @@ fn lint() -> Result<()> {
 }
 
 struct Job {
-    place: Place,
+    platform: Platform,
     guest: Option<Guest>,
-    /// For `env`.
+    /// The arguments of `env`.
     command: Vec<String>,
 }
 
 impl Job {
     fn new(
-        place: Place,
+        platform: Platform,
         inputs: &[(&str, PathBuf)],
         suite: &Path,
         filters: Vec<String>,
     ) -> Result<Self> {
-        let (backend, elsewhere) = place.plan();
+        let (backend, elsewhere) = platform.plan();
         let mut command = vec![format!("FSB_BACKEND={backend}")];
         command.extend(inputs.iter().map(|(name, path)| format!("{name}={}", path.display())));
         command.extend(
@@ -244,18 +247,20 @@ impl Job {
                 .map(String::from),
         );
         command.extend(elsewhere.iter().map(|module| format!("--skip={module}")));
-        let guest = match place {
-            Place::Host => None,
-            Place::Cards => Some(Guest::new("7.3", Clock::Exact)?.with_cards()),
-            Place::Arm64 | Place::Arm64Relay => Some(Guest::of(Arch::Arm64, "7.3", Clock::Exact)?),
-            _ => Some(Guest::new(&place.name(), Clock::Exact)?),
+        let guest = match platform {
+            Platform::Host => None,
+            Platform::Cards => Some(Guest::new("7.3", Clock::Exact)?.with_cards()),
+            Platform::Arm64 | Platform::Arm64Relay => {
+                Some(Guest::of(Arch::Arm64, "7.3", Clock::Exact)?)
+            }
+            _ => Some(Guest::new(&platform.name(), Clock::Exact)?),
         };
         command.extend(filters);
-        Ok(Self { place, guest, command })
+        Ok(Self { platform, guest, command })
     }
 
     fn run(&self) -> Result<()> {
-        let (name, start) = (self.place.name(), Instant::now());
+        let (name, start) = (self.platform.name(), Instant::now());
         step(&format!(
             "Running the end-to-end tests on {}",
             self.guest.as_ref().map_or("the host", Guest::release)

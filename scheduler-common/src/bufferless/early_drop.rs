@@ -3,7 +3,7 @@
 
 use crate::Nanos;
 use crate::settings::Timing;
-use crate::units::surplus;
+use crate::units::saturating_sub;
 use bytemuck::Zeroable;
 
 /// After a pause of this many intervals, a flow's earlier drops say nothing of it.
@@ -37,7 +37,7 @@ impl EarlyDrop {
             drops = if now.0 > due + timing.intervals(INTERVALS_TO_FORGET).0 {
                 0
             } else {
-                surplus(drops, 1)
+                saturating_sub(drops, 1)
             };
         }
         due = now.0 + timing.spacing((drops as u8).saturating_add(1)).0;

@@ -12,11 +12,11 @@ mod table;
 use crate::buffers::{PlaceId, Queue};
 use crate::counters::DropReason;
 use crate::packets::{Packet, Tag};
-use crate::queues::Placement;
+use crate::queues::Assignment;
 use crate::settings::{FlowMode, Timing, WhenFull};
-use crate::units::surplus;
+use crate::units::saturating_sub;
 use crate::verifier::checkpoint;
-use crate::{Bytes, Class, MAX_CLASSES, Nanos, Offer, Settings};
+use crate::{Bytes, Class, MAX_CLASSES, Nanos, PacketInfo, Settings};
 use bytemuck::Zeroable;
 use core::cmp::Ordering;
 use shares::{Shares, TOKENS, Weight};
@@ -78,7 +78,7 @@ struct Latest {
     beyond_last: bool,
     /// How long its flow needs to earn what it owes, in bytes of link time.
     wait: u64,
-    /// Of all flows in debt, its own included.
+    /// The sum of the weights of all flows in debt, the arrival's included.
     total_weight: u64,
 }
 
@@ -95,35 +95,35 @@ pub(crate) struct Bufferless<const N: usize, const FLOWS: usize> {
 }
 
 impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
-    /// Moves a packet from the `placement` that the rules and policers gave it, or says why it is
+    /// Moves a packet from the `assignment` that the rules and policers gave it, or says why it is
     /// lost there.
     #[inline(always)]
-    pub fn place(
+    pub fn assign(
         &mut self,
         settings: &Settings,
         queue: &Queue<N>,
-        offer: &Offer,
-        placement: &mut Placement,
+        info: &PacketInfo,
+        assignment: &mut Assignment,
         now: Nanos,
     ) -> Result<(), DropReason> {
-        self.latest.weight = weight(settings, placement.buffer);
+        self.latest.weight = weight(settings, assignment.buffer);
         let favoured = checkpoint(self).latest.weight == Weight::HIGH;
-        let flow = self.table.find(offer.flow_hash, favoured, self.shares.clock, now);
+        let flow = self.table.find(info.flow_hash, favoured, self.shares.clock, now);
         self.latest.flow = flow.ok_or(DropReason::FlowTable)?;
 
-        checkpoint(self).meter_flow(settings, queue, offer, now);
+        checkpoint(self).meter_flow(settings, queue, info, now);
         let this = checkpoint(self);
-        if this.goes_free(settings, queue, offer, checkpoint(placement)) {
+        if this.goes_free(settings, queue, info, checkpoint(assignment)) {
             return Ok(());
         }
-        checkpoint(this).sink(settings, checkpoint(placement));
-        checkpoint(this).drop_or_charge(settings, offer, checkpoint(placement), now)?;
-        checkpoint(this).make_up_for_risen(settings, queue, checkpoint(placement));
+        checkpoint(this).sink(settings, checkpoint(assignment));
+        checkpoint(this).drop_or_charge(settings, info, checkpoint(assignment), now)?;
+        checkpoint(this).make_up_for_risen(settings, queue, checkpoint(assignment));
         Ok(())
     }
 
     #[inline(always)]
-    fn meter_flow(&mut self, settings: &Settings, queue: &Queue<N>, offer: &Offer, now: Nanos) {
+    fn meter_flow(&mut self, settings: &Settings, queue: &Queue<N>, info: &PacketInfo, now: Nanos) {
         let (flow, weight) = (self.table.flow(self.latest.flow), self.latest.weight);
         if flow.queued == 0 && flow.light_at <= now {
             flow.attained = 0;
@@ -133,7 +133,7 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
         if weight == Weight::HIGH {
             sharers = sharers.min(MOST_SHARERS_ABOVE_DEFAULT);
         }
-        self.latest.light = is_light(settings, flow, sharers, offer.charge, now);
+        self.latest.light = is_light(settings, flow, sharers, info.charge, now);
         self.latest.floor = lowest_queued(settings, queue, flow);
         self.latest.ceiling = Class::TOP;
         if settings.flows == FlowMode::Las {
@@ -151,12 +151,12 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
         &mut self,
         settings: &Settings,
         queue: &Queue<N>,
-        offer: &Offer,
-        placement: &mut Placement,
+        info: &PacketInfo,
+        assignment: &mut Assignment,
     ) -> bool {
-        let (own, highest) = (placement.buffer, self.latest.floor.max(self.latest.ceiling));
-        if own != settings.default_class || own != offer.class {
-            placement.tag = self.latest.flow.tag(Tag::FREE);
+        let (own, highest) = (assignment.buffer, self.latest.floor.max(self.latest.ceiling));
+        if own != settings.default_class || own != info.class {
+            assignment.tag = self.latest.flow.tag(Tag::FREE);
             return self.latest.light
                 && own < settings.default_class
                 && highest <= own
@@ -166,17 +166,17 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
             return false;
         }
         let Some(buffer) = room_to_rise(settings, queue, highest) else { return false };
-        (placement.buffer, placement.when_full) = (buffer, WhenFull::Demote);
-        placement.tag = self.latest.flow.tag(Tag::RISEN);
+        (assignment.buffer, assignment.when_full) = (buffer, WhenFull::Demote);
+        assignment.tag = self.latest.flow.tag(Tag::RISEN);
         true
     }
 
     /// Moves the packet down to the first buffer that allows its flow's backlog.
     #[inline(always)]
-    fn sink(&mut self, settings: &Settings, placement: &mut Placement) {
+    fn sink(&mut self, settings: &Settings, assignment: &mut Assignment) {
         let flow = self.table.flow(self.latest.flow);
         self.latest.wait =
-            surplus(flow.paid_at, self.shares.clock) * self.latest.total_weight / TOKENS;
+            saturating_sub(flow.paid_at, self.shares.clock) * self.latest.total_weight / TOKENS;
         // Thresholds count packets, so many small ones weigh as much as many full ones.
         let mut backlog = u64::from(flow.queued) * u64::from(settings.max_charge.0);
         if !self.latest.light {
@@ -184,16 +184,17 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
                 self.latest.wait.max(backlog * self.latest.weight.divide(self.latest.total_weight));
         }
         let highest = self.latest.floor.max(self.latest.ceiling);
-        if placement.buffer < highest {
-            (placement.buffer, placement.when_full) = (highest, WhenFull::Demote);
+        if assignment.buffer < highest {
+            (assignment.buffer, assignment.when_full) = (highest, WhenFull::Demote);
         }
         for _ in 0..MAX_CLASSES {
-            let placement = checkpoint(placement);
-            self.latest.beyond_last = backlog >= settings.classes[placement.buffer].share_limit;
-            if !self.latest.beyond_last || placement.buffer >= settings.last {
+            let assignment = checkpoint(assignment);
+            self.latest.beyond_last = backlog >= settings.classes[assignment.buffer].share_limit;
+            if !self.latest.beyond_last || assignment.buffer >= settings.last {
                 break;
             }
-            (placement.buffer, placement.when_full) = (placement.buffer.below(), WhenFull::Demote);
+            (assignment.buffer, assignment.when_full) =
+                (assignment.buffer.below(), WhenFull::Demote);
         }
     }
 
@@ -202,12 +203,12 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
     fn drop_or_charge(
         &mut self,
         settings: &Settings,
-        offer: &Offer,
-        placement: &mut Placement,
+        info: &PacketInfo,
+        assignment: &mut Assignment,
         now: Nanos,
     ) -> Result<(), DropReason> {
         let flow = self.table.flow(self.latest.flow);
-        let debt = self.latest.weight.times(surplus(flow.paid_at, self.shares.clock));
+        let debt = self.latest.weight.times(saturating_sub(flow.paid_at, self.shares.clock));
         let owes = debt > SPARED_PACKETS * u64::from(settings.max_charge.0) * TOKENS;
         let heavy_and_owes = owes && !self.latest.light;
         if self.latest.beyond_last && (heavy_and_owes || u64::from(flow.queued) > SPARED_PACKETS) {
@@ -215,13 +216,13 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
         }
         let over_target = heavy_and_owes && self.latest.wait > settings.standing_limit;
         let kind = match flow.early_drop.should_drop(&settings.codel, over_target, now) {
-            true if offer.ecn_capable => Tag::MARKED,
+            true if info.ecn_capable => Tag::MARKED,
             true => return Err(DropReason::Early),
             // A light flow's debt stops growing, since no drop would ever bring it down.
             false if heavy_and_owes || !owes => Tag::CHARGED,
             false => Tag::FREE,
         };
-        placement.tag = self.latest.flow.tag(kind);
+        assignment.tag = self.latest.flow.tag(kind);
         Ok(())
     }
 
@@ -231,16 +232,16 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
         &mut self,
         settings: &Settings,
         queue: &Queue<N>,
-        placement: &mut Placement,
+        assignment: &mut Assignment,
     ) {
-        let buffer = placement.buffer;
-        if placement.when_full == WhenFull::Drop
+        let buffer = assignment.buffer;
+        if assignment.when_full == WhenFull::Drop
             && self.made_up_for < self.places_of_risen
             && buffer < settings.default_class
             && queue.level(buffer) >= settings.threshold(buffer)
         {
             self.made_up_for += 1;
-            placement.when_full = WhenFull::Demote;
+            assignment.when_full = WhenFull::Demote;
         }
     }
 

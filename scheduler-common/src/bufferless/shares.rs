@@ -6,7 +6,7 @@
 
 use super::table::{Flow, FlowId, Table};
 use crate::Bytes;
-use crate::units::surplus;
+use crate::units::saturating_sub;
 use crate::verifier::checkpoint;
 use bytemuck::Zeroable;
 
@@ -49,7 +49,7 @@ pub(super) struct Shares {
     horizon: u64,
     /// Tokens not yet shared out.
     pool: u64,
-    /// Of the flows in the round; zero if there are none.
+    /// The sum of the weights of the flows in the round, or zero if there are none.
     pub total_weight: u64,
     first: FlowId,
     last: FlowId,
@@ -76,7 +76,7 @@ impl Shares {
         let (in_round, alone) = (flow.paid_at > self.epoch, self.total_weight == 0);
         self.total_weight = self.weight_with(flow, weight);
         if in_round {
-            self.pool += flow.weight.times(surplus(self.clock, flow.paid_at));
+            self.pool += flow.weight.times(saturating_sub(self.clock, flow.paid_at));
         }
         flow.weight = weight;
         flow.paid_at =

@@ -43,7 +43,7 @@ pub(super) struct Flow {
     pub queued: u16,
     /// The next flow in the round of those in debt.
     pub next: FlowId,
-    /// Its weight in that round.
+    /// The flow's weight in that round.
     pub weight: Weight,
 }
 

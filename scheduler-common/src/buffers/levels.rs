@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 #[repr(C, align(8))]
 pub(super) struct Levels([u16; 8]);
 
-/// For each buffer, a one in every count that includes it.
+/// Each buffer's row has a one for every count that includes that buffer.
 const INCLUDING: [[u64; 2]; 8] = {
     let mut table = [[0; 2]; 8];
     let mut buffer = 0;

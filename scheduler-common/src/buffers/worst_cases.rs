@@ -1,8 +1,9 @@
 //! The true worst cases, by a search of every state that the real buffers can reach.
 
-use super::{Buffers, PlaceId, WhenFull};
+use super::{Buffers, PlaceId};
 use crate::counters::{Account, Counters};
 use crate::settings::BufferRule::{self, Nested, Partial, Separate};
+use crate::settings::WhenFull;
 use crate::{Class, Nanos, Settings, bound};
 use std::collections::{HashMap, HashSet};
 
@@ -28,7 +29,11 @@ impl Search {
     }
 
     /// Overflowing into a buffer is the same as arriving in it, so only the latter is tried.
-    fn arrive(&mut self, state: &State, class: usize) -> Option<(State, PlaceId, Option<PlaceId>)> {
+    fn enqueue(
+        &mut self,
+        state: &State,
+        class: usize,
+    ) -> Option<(State, PlaceId, Option<PlaceId>)> {
         let (mut next, settings, counters) = (*state, &self.settings, &mut *self.counters);
         let buffer = next.find_room(settings, counters, Class::new(class), WhenFull::Drop)?;
         let place = next.take_place(buffer, Account::new(class), Nanos::ZERO);
@@ -59,7 +64,7 @@ impl Search {
         let mut wait = 1 + if served == packet { 0 } else { self.longest_wait(&after, packet) };
         for class in self.classes() {
             if let Some((next, ..)) =
-                self.arrive(state, class).filter(|&(.., victim)| victim != Some(packet))
+                self.enqueue(state, class).filter(|&(.., victim)| victim != Some(packet))
             {
                 wait = wait.max(self.longest_wait(&next, packet));
             }
@@ -85,7 +90,7 @@ fn worst_cases(thresholds: &[u16], m: u32, rule: BufferRule) -> (Vec<u64>, Vec<u
         }
         pending.extend(search.serve(&state).map(|(next, _)| next));
         for class in search.classes() {
-            if let Some((next, packet, _)) = search.arrive(&state, class) {
+            if let Some((next, packet, _)) = search.enqueue(&state, class) {
                 worst[class] = worst[class].max(search.longest_wait(&next, packet));
                 pending.push(next);
             }

@@ -37,7 +37,7 @@ pub enum LinkLayer {
 /// What is known of a packet beside its bytes. Only rules need its mark, priority and tag.
 pub trait Metadata {
     fn link_layer(&self) -> LinkLayer;
-    /// Its length; for a super-packet, that of all its segments with their headers.
+    /// The packet's length. A GSO packet counts all its segments with their headers.
     fn size(&self) -> Bytes;
     fn segments(&self) -> u32;
     fn mark(&self) -> u32;

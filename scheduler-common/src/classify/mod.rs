@@ -5,7 +5,7 @@ mod endpoints;
 mod frame;
 mod headers;
 mod network;
-mod offer;
+mod packet_info;
 mod probe;
 mod rewrite;
 pub mod rules;
@@ -15,7 +15,7 @@ pub use ack::PlainAck;
 pub use endpoints::{Address, Endpoints};
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
 pub use headers::Headers;
-pub use offer::Offer;
+pub use packet_info::PacketInfo;
 pub use probe::probe_identifier;
 pub use rewrite::Rewrite;
 pub use tuple::{NO_PORT, NO_PROTOCOL, Tuple, has_ports};
@@ -23,7 +23,7 @@ pub use tuple::{NO_PORT, NO_PROTOCOL, Tuple, has_ports};
 use crate::Settings;
 use crate::hash::mix;
 use crate::settings::{AckFilter, FlowKey, FlowMode, HostSide};
-use crate::units::surplus;
+use crate::units::saturating_sub;
 use crate::verifier::checkpoint;
 use bytemuck::Zeroable;
 use core::hint::cold_path;
@@ -36,7 +36,7 @@ pub fn classify<'a>(
     packet: &impl Metadata,
     settings: &Settings,
     rules: impl FnOnce() -> &'a RuleTables,
-) -> Offer {
+) -> PacketInfo {
     let mut classifier = Classifier::zeroed();
     classifier.read(frame, packet.link_layer(), settings);
     *classifier.decide(packet, settings, || Some(rules()))
@@ -47,9 +47,9 @@ pub fn classify<'a>(
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct Classifier {
-    offer: Offer,
+    info: PacketInfo,
     network: Network,
-    /// From the frame's bytes, or `NO_VLAN`.
+    /// The priority of a VLAN tag in the frame's own bytes, or `NO_VLAN`.
     vlan_priority: u8,
     fields: Fields,
 }
@@ -72,27 +72,27 @@ impl Classifier {
         if settings.reads_flows {
             this.vlan_priority = this.network.vlan_tag(frame).map_or(NO_VLAN as u8, vlan_priority);
             let this = checkpoint(this);
-            if !this.offer.tuple.read(frame, &this.network) {
-                this.offer.unparsed = true;
+            if !this.info.tuple.read(frame, &this.network) {
+                this.info.unparsed = true;
             }
-            this.offer.ack.signature = 0;
+            this.info.ack.signature = 0;
             if settings.ack_filter != AckFilter::Off {
                 cold_path();
-                let Self { offer, network, .. } = checkpoint(this);
-                offer.ack = PlainAck::read(frame, network, &offer.tuple, settings.flow_seed);
+                let Self { info, network, .. } = checkpoint(this);
+                info.ack = PlainAck::read(frame, network, &info.tuple, settings.flow_seed);
             }
         }
-        !checkpoint(this).offer.unparsed
+        !checkpoint(this).info.unparsed
     }
 
     #[inline(always)]
     fn note(&mut self, frame: &(impl Frame + ?Sized), network: Network, settings: &Settings) {
         let control = network.is_control(frame);
-        self.offer.class = network
+        self.info.class = network
             .dscp()
             .map_or(settings.default_class, |dscp| settings.by_dscp[usize::from(dscp)]);
-        self.offer.control = control == Some(true);
-        self.offer.unparsed = network.kind == Kind::Unreadable || control.is_none();
+        self.info.control = control == Some(true);
+        self.info.unparsed = network.kind == Kind::Unreadable || control.is_none();
         self.network = network;
         checkpoint(self);
     }
@@ -104,11 +104,11 @@ impl Classifier {
         packet: &impl Metadata,
         settings: &Settings,
         rules: impl FnOnce() -> Option<&'a RuleTables>,
-    ) -> &Offer {
+    ) -> &PacketInfo {
         let size = packet.size();
-        (self.offer.size, self.offer.charge) = (size, size);
+        (self.info.size, self.info.charge) = (size, size);
         if settings.has_overhead {
-            self.offer.charge =
+            self.info.charge =
                 settings.overhead.charge(size, self.network.link_header, packet.segments());
         }
         if settings.washes {
@@ -129,7 +129,7 @@ impl Classifier {
                 checkpoint(this).identify(settings);
             }
         }
-        &checkpoint(this).offer
+        &checkpoint(this).info
     }
 
     /// Goes by the DSCP that the packet had, if it was washed on its way here.
@@ -137,13 +137,13 @@ impl Classifier {
     fn undo_wash(&mut self, packet: &impl Metadata, settings: &Settings) {
         if let Some(dscp) = packet.washed_dscp().filter(|_| self.network.dscp() == Some(0)) {
             self.network.start |= self.network.dscp_field(dscp);
-            self.offer.class = settings.by_dscp[usize::from(dscp % 64)];
+            self.info.class = settings.by_dscp[usize::from(dscp % 64)];
         }
     }
 
     #[inline(always)]
     fn find_inner_host(&mut self, packet: &impl Metadata, settings: &Settings) {
-        let Offer { tuple, host, .. } = &mut self.offer;
+        let PacketInfo { tuple, host, .. } = &mut self.info;
         *host = *tuple.on(settings.inner_side);
         if settings.looks_behind_nat {
             packet.look_behind_nat(tuple, checkpoint(host));
@@ -153,10 +153,10 @@ impl Classifier {
     /// Finds the packet's flow and its host.
     #[inline(always)]
     fn identify(&mut self, settings: &Settings) {
-        self.offer.ecn_capable = settings.ecn && self.network.is_ecn_capable();
-        let offer = &mut checkpoint(self).offer;
-        offer.flow_hash = offer.tuple.hash(settings.flow_seed);
-        offer.host_hash = offer.tuple.hash_address(&offer.host, settings.flow_seed);
+        self.info.ecn_capable = settings.ecn && self.network.is_ecn_capable();
+        let info = &mut checkpoint(self).info;
+        info.flow_hash = info.tuple.hash(settings.flow_seed);
+        info.host_hash = info.tuple.hash_address(&info.host, settings.flow_seed);
         if !settings.usual_isolation {
             cold_path();
             checkpoint(self).isolate(settings);
@@ -166,24 +166,24 @@ impl Classifier {
     /// Replaces the usual flow and host with those that the settings name.
     #[inline(never)]
     fn isolate(&mut self, settings: &Settings) {
-        let offer = &mut self.offer;
+        let info = &mut self.info;
         if settings.hosts == HostSide::Both || settings.flow_key == FlowKey::HostPair {
-            let far = offer.tuple.opposite(settings.inner_side);
-            offer.far_host_hash = offer.tuple.hash_address(far, !settings.flow_seed);
+            let far = info.tuple.opposite(settings.inner_side);
+            info.far_host_hash = info.tuple.hash_address(far, !settings.flow_seed);
         }
         if settings.flow_key == FlowKey::HostPair {
-            offer.flow_hash = mix(mix(0, offer.host_hash, offer.far_host_hash), 0, 0);
+            info.flow_hash = mix(mix(0, info.host_hash, info.far_host_hash), 0, 0);
         }
-        let offer = checkpoint(offer);
+        let info = checkpoint(info);
         if settings.hosts == HostSide::Off {
-            (offer.host, offer.host_hash) = ([0; 4], 0);
+            (info.host, info.host_hash) = ([0; 4], 0);
         } else if settings.hosts != HostSide::Both && settings.hosts != settings.inner_side {
-            offer.host = *offer.tuple.on(settings.hosts);
-            offer.host_hash = offer.tuple.hash_address(&offer.host, settings.flow_seed);
+            info.host = *info.tuple.on(settings.hosts);
+            info.host_hash = info.tuple.hash_address(&info.host, settings.flow_seed);
         }
         if settings.flow_key == FlowKey::Host {
-            let offer = checkpoint(offer);
-            offer.flow_hash = mix(mix(0, 1, offer.host_hash), 0, 0);
+            let info = checkpoint(info);
+            info.flow_hash = mix(mix(0, 1, info.host_hash), 0, 0);
         }
     }
 
@@ -192,7 +192,7 @@ impl Classifier {
         self.fields.connection_mark = 0;
         if settings.reads_connection_mark {
             cold_path();
-            self.fields.connection_mark = packet.connection_mark(&self.offer.tuple);
+            self.fields.connection_mark = packet.connection_mark(&self.info.tuple);
         }
         let Self { fields, network, .. } = checkpoint(self);
         fields.family = match network.kind {
@@ -206,12 +206,12 @@ impl Classifier {
             packet.vlan_tag().map_or(this.vlan_priority, vlan_priority).into();
         (this.fields.mark, this.fields.priority) = (packet.mark(), packet.priority());
         let this = checkpoint(this);
-        let segment = this.offer.size.0 / packet.segments().max(1);
+        let segment = this.info.size.0 / packet.segments().max(1);
         // From the IP header on, so that it is the same in every wrapping.
-        this.fields.size = surplus(segment.into(), this.network.offset.into()) as u32;
+        this.fields.size = saturating_sub(segment.into(), this.network.offset.into()) as u32;
         let this = checkpoint(this);
-        if let Some(class) = rules.first_match(&this.fields, &this.offer.tuple, &this.offer.host) {
-            this.offer.class = class;
+        if let Some(class) = rules.first_match(&this.fields, &this.info.tuple, &this.info.host) {
+            this.info.class = class;
         }
     }
 }

@@ -24,7 +24,7 @@ const PPP_CONTROL: u16 = 0x8000;
 
 /// ICMPv6 with a hop limit of 255, which no router has forwarded.
 const LINK_LOCAL_ICMPV6: u16 = 58 << 8 | 255;
-/// From router solicitation to redirect.
+/// The ICMPv6 types of neighbour discovery, from router solicitation to redirect.
 const NEIGHBOUR_DISCOVERY: core::ops::RangeInclusive<u16> = 133..=137;
 
 pub(super) const ETHERNET_HEADER: u32 = 14;
@@ -39,7 +39,7 @@ const BOTTOM_OF_STACK: u16 = 0x0100;
 pub(super) enum Kind {
     Ipv4 = 0,
     Ipv6,
-    /// Not IP, and needed to keep the link working.
+    /// The frame is not IP, and the link needs it to keep working.
     LinkControl,
     Unreadable,
 }
@@ -53,7 +53,7 @@ pub(super) struct Network {
     pub guessed: bool,
     /// Where the IP header starts.
     pub offset: u32,
-    /// Its first two bytes.
+    /// The first two bytes of the IP header, which hold the DSCP and the ECN bits.
     pub start: u16,
     /// Ethernet's header with its tags.
     pub link_header: Bytes,

@@ -108,7 +108,8 @@ impl MaskedField {
 #[repr(C)]
 pub struct RangeField {
     used: u64,
-    /// For each 16 values, the cuts before them in the high half and those among them in the low.
+    /// Each word covers 16 values. Its high half counts the cuts before them, and its low half has
+    /// a bit for each cut among them.
     cuts: [u32; RANGE_GROUPS],
     runs: [RuleSet; MAX_RUNS],
 }

@@ -9,7 +9,7 @@ use bytemuck::Zeroable;
 
 /// Stands for a protocol that the packet does not have, or does not show.
 pub const NO_PROTOCOL: u32 = 256;
-/// Likewise for a port.
+/// Stands for the port of a packet that has none.
 pub const NO_PORT: u32 = 1 << 16;
 
 const HOP_BY_HOP: u32 = 0;
@@ -58,8 +58,9 @@ enum Part {
 }
 
 impl Tuple {
-    /// For a caller that wants no more of a packet. Returns whether it could be read. It passes one
-    /// extension header at most, since on the stack each further one multiplies the verifier's work.
+    /// Reads the tuple alone, for a caller that wants no more of a packet. Returns whether it could
+    /// be read. It passes one extension header at most, since on the stack each further one
+    /// multiplies the verifier's work.
     #[inline(always)]
     pub fn read_frame(&mut self, frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> bool {
         self.read_past(1, frame, &Network::find(frame, link_layer))
@@ -82,7 +83,7 @@ impl Tuple {
         self.part != Part::Whole
     }
 
-    /// That of the packets which answer this one.
+    /// The tuple of the packets that answer this one.
     pub fn reversed(&self) -> Self {
         Self {
             source: self.destination,
@@ -190,7 +191,7 @@ impl Tuple {
         mix(state, 0, 0)
     }
 
-    /// Of one of this packet's addresses, or another of its IP version.
+    /// Hashes one of this packet's addresses, or another of its IP version.
     #[inline(always)]
     pub(super) fn hash_address(&self, address: &[u32; 4], seed: u64) -> u32 {
         let mut state = mix(seed, 0, address[0]);

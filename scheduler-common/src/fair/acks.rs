@@ -6,7 +6,7 @@ use crate::classify::PlainAck;
 use crate::packets::{Packets, Tag};
 use crate::settings::AckFilter;
 use crate::verifier::{checkpoint, nearby};
-use crate::{Nanos, Offer, Settings};
+use crate::{Nanos, PacketInfo, Settings};
 use bytemuck::Zeroable;
 
 /// Added to a flow's number in the tags of its queued ACKs. Spilled packets have lower numbers.
@@ -40,18 +40,18 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         &mut self,
         settings: &Settings,
         packets: &Packets<N>,
-        offer: &Offer,
+        info: &PacketInfo,
         &[now, configured_at]: &[Nanos; 2],
     ) -> u16 {
         let flow = self.current.flow;
         let latest = nearby(&mut self.acks[usize::from(flow) % FLOWS]);
-        let follows = offer.ack.follows(latest.ack) && !is_spill(flow);
+        let follows = info.ack.follows(latest.ack) && !is_spill(flow);
         let tick = (now.0 >> TICK_BITS) as u16;
         let gap = tick.wrapping_sub(core::mem::replace(&mut latest.arrived, tick));
         self.current.is_dense_ack =
             follows && u64::from(gap) << TICK_BITS < settings.codel.target.0;
         let replaces = follows && core::mem::replace(&mut latest.redundant, true);
-        (latest.ack, latest.redundant) = (offer.ack, follows);
+        (latest.ack, latest.redundant) = (info.ack, follows);
 
         let is_queued = |slot| {
             packets.get(slot).tag.number() == ACK_OF_FLOW + flow
@@ -62,7 +62,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             && is_queued(latest.newest)
             && (settings.ack_filter == AckFilter::Aggressive
                 || is_queued(latest.before) && latest.before != latest.newest)
-            && (newest.size, newest.charge) == (offer.size, offer.charge)
+            && (newest.size, newest.charge) == (info.size, info.charge)
             // Under other settings, packets may have joined the flow unseen.
             && newest.stamp.arrived() >= configured_at
         {

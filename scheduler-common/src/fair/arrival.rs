@@ -6,7 +6,7 @@ use crate::counters::Account;
 use crate::packets::Packets;
 use crate::settings::{AckFilter, HostSide};
 use crate::verifier::{checkpoint, nearby};
-use crate::{Bytes, Nanos, Offer, Settings};
+use crate::{Bytes, Nanos, PacketInfo, Settings};
 use core::hint::cold_path;
 
 /// Flows' first packets wait under a host entry of their own, whose key differs by this. A storm
@@ -25,12 +25,12 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     pub(crate) fn look_up(
         &mut self,
         settings: &Settings,
-        offer: &Offer,
+        info: &PacketInfo,
         account: Account,
         now: Nanos,
     ) -> bool {
         self.current.account = account;
-        self.find_flow(settings, offer, now);
+        self.find_flow(settings, info, now);
         let this = checkpoint(self);
         let flow = this.flows.get_mut(this.current.flow);
         if this.current.known {
@@ -39,15 +39,15 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         if flow.own.codel.refuses(&settings.codel, flow.queued, now) {
             return false;
         }
-        checkpoint(this).find_host(settings, offer, now);
+        checkpoint(this).find_host(settings, info, now);
         true
     }
 
     /// Decides whether the arrival that was looked up is light.
     #[inline(always)]
-    pub(crate) fn weigh(&mut self, settings: &Settings, offer: &Offer) {
+    pub(crate) fn weigh(&mut self, settings: &Settings, info: &PacketInfo) {
         let (flow, host) = (self.flows.get(self.current.flow), self.hosts.get(self.current.host));
-        let (bytes, full) = (offer.charge.0.into(), settings.max_charge.0.into());
+        let (bytes, full) = (info.charge.0.into(), settings.max_charge.0.into());
         self.current.light = !is_spill(self.current.flow)
             && (!self.current.is_dense_ack || settings.ack_filter == AckFilter::Off)
             && self.class(self.current.account).meter.allows(flow, host, bytes, full);
@@ -64,35 +64,35 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     }
 
     #[inline(always)]
-    fn find_flow(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
-        let key = Key::new(offer.flow_hash as u32, self.current.account);
+    fn find_flow(&mut self, settings: &Settings, info: &PacketInfo, now: Nanos) {
+        let key = Key::new(info.flow_hash as u32, self.current.account);
         if let Some(id) = self.flows.find(key) {
             (self.current.flow, self.current.known) = (id, true);
             return;
         }
         cold_path();
         (self.current.flow, self.current.known) = (spill(self.current.account), false);
-        if self.spilled[Self::spill_count_of(offer)] == 0
+        if self.spilled[Self::spill_count_of(info)] == 0
             && let Some(id) = self.flows.claim(key, settings.quantum(), now)
         {
-            self.flows.get_mut(id).own.endpoints = offer.tuple.endpoints();
+            self.flows.get_mut(id).own.endpoints = info.tuple.endpoints();
             self.current.flow = id;
         }
     }
 
     #[inline(always)]
-    fn spill_count_of(offer: &Offer) -> usize {
-        (offer.flow_hash >> 32) as usize % FLOWS
+    fn spill_count_of(info: &PacketInfo) -> usize {
+        (info.flow_hash >> 32) as usize % FLOWS
     }
 
     #[inline(always)]
-    fn find_host(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
-        let mut hash = offer.host_hash;
+    fn find_host(&mut self, settings: &Settings, info: &PacketInfo, now: Nanos) {
+        let mut hash = info.host_hash;
         if settings.hosts == HostSide::Both {
             cold_path();
             self.current.far =
-                nearby(&mut self.loads).far_is_busier(hash, offer.far_host_hash, offer.flow_hash);
-            hash = if checkpoint(self).current.far { offer.far_host_hash } else { offer.host_hash };
+                nearby(&mut self.loads).far_is_busier(hash, info.far_host_hash, info.flow_hash);
+            hash = if checkpoint(self).current.far { info.far_host_hash } else { info.host_hash };
         }
         let hash = hash ^ if self.current.known { 0 } else { NEWCOMERS };
         let key = Key::new(hash, self.current.account);
@@ -100,7 +100,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             (self.flows.get(self.current.flow).own.host, true);
         if self.hosts.key(self.current.host) != key {
             cold_path();
-            checkpoint(self).search_hosts(settings, offer, key, now);
+            checkpoint(self).search_hosts(settings, info, key, now);
         }
         let this = checkpoint(self);
         if this.current.host_known {
@@ -109,15 +109,15 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     }
 
     #[inline(never)]
-    fn search_hosts(&mut self, settings: &Settings, offer: &Offer, key: Key, now: Nanos) {
+    fn search_hosts(&mut self, settings: &Settings, info: &PacketInfo, key: Key, now: Nanos) {
         if is_spill(self.current.flow) {
             self.current.host = spill(self.current.account);
         } else if let Some(id) = self.hosts.find(key) {
             self.current.host = id;
         } else if let Some(id) = self.hosts.claim(key, settings.quantum(), now) {
             let far = settings.hosts == HostSide::Both && self.current.far;
-            let address = if far { offer.tuple.opposite(settings.inner_side) } else { &offer.host };
-            self.hosts.get_mut(id).own.address = offer.tuple.address(address);
+            let address = if far { info.tuple.opposite(settings.inner_side) } else { &info.host };
+            self.hosts.get_mut(id).own.address = info.tuple.address(address);
             (self.current.host, self.current.host_known) = (id, false);
         } else {
             self.current.host = crowd(self.current.account);
@@ -147,16 +147,16 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         settings: &Settings,
         packets: &mut Packets<N>,
         slot: u16,
-        offer: &Offer,
+        info: &PacketInfo,
         configured_at: &Nanos,
     ) {
         self.current.slot = slot;
         let class = self.class_mut(self.current.account);
-        (class.queued, class.class) = (class.queued + 1, offer.class);
+        (class.queued, class.class) = (class.queued + 1, info.class);
         if checkpoint(self).current.light {
             self.push_light(settings, packets, configured_at);
         } else {
-            self.push_heavy(settings, packets, offer, configured_at);
+            self.push_heavy(settings, packets, info, configured_at);
         }
     }
 
@@ -198,14 +198,14 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         &mut self,
         settings: &Settings,
         packets: &mut Packets<N>,
-        offer: &Offer,
+        info: &PacketInfo,
         configured_at: &Nanos,
     ) {
         if !self.current.known {
             cold_path();
             if is_spill(self.current.flow) {
                 let (count, packet) =
-                    (Self::spill_count_of(offer), packets.get_mut(self.current.slot));
+                    (Self::spill_count_of(info), packets.get_mut(self.current.slot));
                 self.spilled[count] += 1;
                 packet.tag = packet.tag.numbered(count as u16);
             } else if !self.current.host_known {
@@ -232,12 +232,12 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             this.move_to_host();
         }
         checkpoint(this).join_rounds(1);
-        checkpoint(this).give_head_start(settings, offer);
+        checkpoint(this).give_head_start(settings, info);
     }
 
     /// A host that has been within its share need not wait a round, and its new flows get more.
     #[inline(always)]
-    fn give_head_start(&mut self, settings: &Settings, offer: &Offer) {
+    fn give_head_start(&mut self, settings: &Settings, info: &PacketInfo) {
         let flow = self.flows.get(self.current.flow);
         if flow.queued != 1 {
             return;
@@ -253,7 +253,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         }
         if flow.sent_bytes < settings.max_charge.0.into() && host.own.head_starts != 0 {
             host.own.head_starts -= 1;
-            host.deficit += offer.charge.0.min(settings.max_charge.0).cast_signed();
+            host.deficit += info.charge.0.min(settings.max_charge.0).cast_signed();
         }
     }
 

@@ -15,7 +15,7 @@ pub struct Entry<Who> {
     pub tenancy: Tenancy,
     pub account: Account,
     pub who: Who,
-    /// As the link was charged for them, since it got the entry.
+    /// The bytes that the link was charged for it since it got the entry.
     pub sent_bytes: u64,
     /// Leaves out light packets, which never wait long.
     pub queued: u32,

@@ -6,7 +6,7 @@
 
 use super::table::Entry;
 use super::{Flow, Host};
-use crate::units::surplus;
+use crate::units::saturating_sub;
 use bytemuck::Zeroable;
 
 /// The bytes that a flow may be ahead of its share, so that jitter does not make a call heavy.
@@ -16,7 +16,7 @@ const FLOW_BURST: u64 = 300;
 const MOST_FLOWS_AGAINST_LIGHT: u64 = 16;
 /// How many full packets a host may be ahead of its share.
 const HOST_BURST: Burst = Burst { to_become_light: 3, to_stay_light: 4 };
-/// Likewise for the class's light packets together, against its heavy ones.
+/// How many full packets the class's light packets together may be ahead of its heavy ones.
 const CLASS_BURST: Burst = Burst { to_become_light: 5, to_stay_light: 8 };
 /// A packet must fit into those bursts this many times, which keeps their end for small ones.
 const SIZE_WEIGHT: u64 = 3;
@@ -79,7 +79,7 @@ impl LightMeter {
     #[inline(always)]
     pub fn advance(&mut self, bytes: u64, hosts: u16) {
         self.clock += bytes.div_ceil(u64::from(hosts).max(1));
-        self.lead = surplus(self.lead, bytes);
+        self.lead = saturating_sub(self.lead, bytes);
     }
 
     /// That packet was the last of `flow`, which shared its host with `flows` in all.

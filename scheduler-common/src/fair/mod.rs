@@ -77,13 +77,13 @@ fn crowd(account: Account) -> u16 {
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, align(128))]
 pub(crate) struct ClassQueues {
-    /// As many as the class has packets queued.
+    /// The class holds one place for each packet that it has queued.
     pub places: OpenPlaces,
     pub share: ShareMeter,
     meter: LightMeter,
     light: Fifo,
     hosts: Round,
-    /// Its position under the settings that its latest packet met.
+    /// The class's position under the settings that its latest packet met.
     pub class: Class,
     /// Light and heavy packets together.
     pub queued: u32,

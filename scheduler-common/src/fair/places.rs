@@ -13,7 +13,7 @@ struct Chain {
     len: u16,
 }
 
-/// By the buffer that admitted them.
+/// A class's open places, grouped by the buffer that admitted them.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(transparent)]
 pub(crate) struct OpenPlaces(PerClass<Chain>);

@@ -9,7 +9,7 @@ const WAYS: usize = 8;
 /// An entry that has seen one packet outranks only those that have long been silent.
 const KEEP_NEW: Nanos = Nanos::from_millis(100);
 const KEEP_KNOWN: Nanos = Nanos::from_millis(2000);
-/// For so long after its last packet a known entry is never given away, whatever storm there is.
+/// A known entry is never given away this soon after its last packet, whatever storm there is.
 const PROTECTION: Nanos = Nanos::from_millis(250);
 
 /// Tells entries apart. It holds the class's account whole, so no two classes ever share an entry.
@@ -49,7 +49,7 @@ pub(super) struct Entry<T> {
     /// Of the idle entries in a set, the one for which this is earliest is given away first.
     keep_until: Nanos,
     pub sent_bytes: u64,
-    /// Its packets that wait in the round. Light ones wait elsewhere.
+    /// How many of its packets wait in the round. Light ones wait elsewhere.
     pub queued: u32,
     pub own: T,
 }

@@ -22,7 +22,7 @@ impl BankId {
     }
 }
 
-/// From the low byte up: the newest bank, the bank in use, and a count of changes.
+/// The word holds, from the low byte up, the newest bank, the bank in use and a count of changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Exchange(pub u64);
 

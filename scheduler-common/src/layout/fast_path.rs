@@ -12,7 +12,7 @@ use super::Word;
 use crate::counters::{ACCOUNTS, Account, ClassCounters};
 use crate::settings::{Allowance, Discipline, FlowMode};
 use crate::verifier::opaque;
-use crate::{Bytes, Class, Nanos, Offer, Pace, Settings};
+use crate::{Bytes, Class, Nanos, Pace, PacketInfo, Settings};
 use bytemuck::{Pod, Zeroable};
 
 const LANES: usize = 256;
@@ -57,16 +57,16 @@ impl Allowance {
 pub struct Lane(u8);
 
 impl Lane {
-    /// For a packet of a lower class, which one of the top class may overtake.
+    /// The lane of every lower class's packets, which one of the top class may overtake.
     pub const LOWER: Self = Self(0);
-    /// For a packet that the hook did not classify, and that may so be of any flow.
+    /// The lane of packets that the hook did not classify, and that may so be of any flow.
     pub const UNKNOWN: Self = Self(1);
     const SPECIAL: usize = 2;
 
     #[inline(always)]
-    pub fn of_flow(offer: &Offer, settings: &Settings) -> Self {
+    pub fn of_flow(info: &PacketInfo, settings: &Settings) -> Self {
         // The engine's own idea of a flow changes with the settings.
-        let hash = (offer.tuple.hash(settings.flow_seed) >> 32) as usize;
+        let hash = (info.tuple.hash(settings.flow_seed) >> 32) as usize;
         Self((Self::SPECIAL + hash % (LANES - Self::SPECIAL)) as u8)
     }
 
@@ -79,7 +79,7 @@ impl Lane {
 #[derive(Zeroable)]
 #[repr(C)]
 struct LaneState {
-    detoured: Word,
+    redirected: Word,
     /// When the lane's token bucket is full again.
     full_at: Word,
 }
@@ -106,7 +106,7 @@ impl Passed {
 #[repr(C)]
 pub struct FastPath {
     /// The packets of all lanes that are with the relay, or on their way to it or back.
-    pub detoured: Word,
+    pub redirected: Word,
     /// How many packets have come back from the relay to the interface.
     pub returned: Word,
     /// When the link has finished what the relay has sent.
@@ -122,8 +122,8 @@ pub struct FastPath {
 impl FastPath {
     /// The packets of `lane` that are with the relay, or on their way to it or back.
     #[inline(always)]
-    pub fn detoured_in(&self, lane: Lane) -> &Word {
-        &self.lanes[lane.index()].detoured
+    pub fn redirected_in(&self, lane: Lane) -> &Word {
+        &self.lanes[lane.index()].redirected
     }
 
     #[inline(always)]
@@ -131,24 +131,24 @@ impl FastPath {
         &self.passed[account.index()]
     }
 
-    /// For a new relay, before the hook sends it anything.
-    pub fn forget_detoured(&self) {
-        self.detoured.set(0);
-        self.lanes.iter().for_each(|lane| lane.detoured.set(0));
+    /// A new relay calls this before the hook sends it anything.
+    pub fn forget_redirected(&self) {
+        self.redirected.set(0);
+        self.lanes.iter().for_each(|lane| lane.redirected.set(0));
     }
 
     /// Whether a packet needs nothing of the engine but its turn.
     #[inline(always)]
-    pub fn suits(offer: &Offer, settings: &Settings) -> bool {
-        !offer.control
-            && !offer.unparsed
-            && offer.size <= settings.max_packet
-            && settings.classes[offer.class].policing.pace == Pace::zeroed()
+    pub fn suits(info: &PacketInfo, settings: &Settings) -> bool {
+        !info.control
+            && !info.unparsed
+            && info.size <= settings.max_packet
+            && settings.classes[info.class].policing.pace == Pace::zeroed()
     }
 
     #[inline(always)]
     pub fn is_link_idle(&self, now: Nanos) -> bool {
-        self.detoured.get() == 0
+        self.redirected.get() == 0
             && now.0 >= self.relay_done_at.get()
             && now.0 >= self.hook_done_at.get()
     }
@@ -157,7 +157,9 @@ impl FastPath {
     #[inline(always)]
     pub fn admits_light(&self, lane: Lane, charge: Bytes, settings: &Settings, now: Nanos) -> bool {
         let (Allowance { pace, burst }, own) = (settings.fast_path, &self.lanes[lane.index()]);
-        if lane == Lane::LOWER || own.detoured.get() | self.detoured_in(Lane::UNKNOWN).get() != 0 {
+        if lane == Lane::LOWER
+            || own.redirected.get() | self.redirected_in(Lane::UNKNOWN).get() != 0
+        {
             return false;
         }
         // A change of settings may have left a debt that these could never have allowed.
@@ -178,7 +180,7 @@ impl FastPath {
         self.hook_done_at.set((start + settings.pace.time(charge)).0);
     }
 
-    /// For a change of rate, after which no packet must wait for what passed at the old one.
+    /// After a change of rate, no packet must wait for what passed at the old one.
     pub fn free_link(&self) {
         self.hook_done_at.set(0);
     }

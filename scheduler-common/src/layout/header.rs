@@ -9,7 +9,7 @@ use core::fmt;
 pub const MAGIC: u32 = u32::from_be_bytes(*b"fsb\0");
 pub const VERSION: u32 = 2;
 
-/// How long a detour may swallow packets without a sign of life before they go round it.
+/// How long a redirect may swallow packets without a sign of life before they go round it.
 pub const STALL_LIMIT: Nanos = Nanos::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
@@ -79,16 +79,16 @@ impl Identity {
 /// The way that packets take from the interface's hook through our helper devices.
 #[derive(Zeroable)]
 #[repr(C)]
-pub struct Detour {
-    /// The index of the device that takes super-packets apart, or zero.
+pub struct RedirectPath {
+    /// The index of the device that takes GSO packets apart, or zero.
     pub splitter: Word,
-    /// The index of the device that takes all other packets, or zero if they need no detour.
+    /// The index of the device that takes all other packets, or zero if they need no redirect.
     pub target: Word,
-    /// When the oldest unanswered packet took the detour, or zero. The far end clears it.
+    /// When the oldest unanswered packet was redirected, or zero. The far end clears it.
     pub unanswered_since: Word,
-    /// Packets that went round a broken detour, unscheduled or unsplit.
+    /// Packets that went round a broken redirect, unscheduled or unsplit.
     pub bypassed: Word,
-    /// How many of them since the detour last worked.
+    /// How many of them since the redirect last worked.
     pub bypassed_in_a_row: Word,
     /// Packets sent to the relay.
     pub diverted: Word,
@@ -118,7 +118,7 @@ pub struct Header {
     pub relay_process: Word,
     /// Nonzero once the qdisc has logged a late packet under the present settings.
     pub logged_late: Word,
-    pub detour: Detour,
+    pub redirect: RedirectPath,
     /// Layout 1 ends before this.
     pub passage: Passage,
     /// The id of the map that keeps the attachment's [`super::Extension`]s in being.

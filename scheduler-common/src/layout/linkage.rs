@@ -77,7 +77,7 @@ pub const SHARED_SECTION: &str = ".bss.shared";
 
 placeholders!(
     /// A field that the tc hooks read if the kernel says where it is. Some are build options.
-    Place {
+    Member {
         Next = "sk_buff.next",
         Device = "sk_buff.dev",
         Head = "sk_buff.head",
@@ -128,8 +128,9 @@ pub struct Sight {
     pub connection_tuple_bytes: u32,
     /// Nonzero if a hook may look a connection up.
     pub connection_lookup: u32,
-    /// For each [`Place`], one more than its offset in bits, or zero if there is no such field.
-    pub places: [u32; Place::NAMES.len()],
+    /// Each [`Member`] has one more than its offset in bits here, or zero if there is no such
+    /// field.
+    pub members: [u32; Member::NAMES.len()],
 }
 
 impl Sight {

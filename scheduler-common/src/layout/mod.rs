@@ -15,7 +15,7 @@ mod word;
 
 pub use connections::{Connection, Connections};
 pub use exchange::{BANKS, BankId, Exchange};
-pub use header::{Backend, Detour, Direction, Header, Identity, MAGIC, STALL_LIMIT, VERSION};
+pub use header::{Backend, Direction, Header, Identity, MAGIC, RedirectPath, STALL_LIMIT, VERSION};
 pub use marks::OwedMarks;
 pub use passage::{LARGEST_PROBE, Obstacle, Passage, RETURNING};
 pub use word::Word;
@@ -27,8 +27,9 @@ use fast_path::FastPath;
 
 /// Room for the settings as the user gave them.
 pub const RECORD_BYTES: usize = 96 * 1024;
-/// A longer record than this needs an [`Extension`].
-pub const SHORT_RECORD_BYTES: usize = 2 * 1024;
+/// A longer record than this needs an [`Extension`]. With more, the engine's settings would lie beyond
+/// the reach of a BPF instruction's offset.
+pub const SHORT_RECORD_BYTES: usize = 1920;
 /// The kernel programs' name for the map that holds the map of [`Extension`]s.
 pub const EXTENSION_HOLDER_MAP: &str = "fsb_holder";
 

@@ -1,11 +1,11 @@
-//! What the hooks know of their device, and the packets that could not take a detour.
+//! What the hooks know of their device, and the packets that could not be redirected.
 
 use super::Word;
 use crate::counters::reasons;
 use crate::{Bytes, Nanos};
 use bytemuck::Zeroable;
 
-/// The `tc_index` of a packet on its way back from a detour is this plus its attachment's own byte.
+/// The `tc_index` of a packet on its way back from a redirect is this plus its attachment's own byte.
 pub const RETURNING: u32 = 0xf600;
 
 /// A debt that nothing had to wait for in this long was paid by an idle link.
@@ -21,7 +21,7 @@ const PROBE_SPACING: Nanos = Nanos::from_millis(10);
 const PROBE_BURST: Nanos = Nanos(32 * PROBE_SPACING.0);
 
 reasons! {
-    /// Why packets could not take a detour safely. Each description follows the word "as".
+    /// Why packets could not be redirected safely. Each description follows the word "as".
     pub enum Obstacle {
         /// the card encrypts or forwards them
         Offload => "offload",
@@ -29,7 +29,7 @@ reasons! {
         Timestamp => "timestamp",
         /// they carry a route, tunnel key, connection or IPsec state
         State => "state",
-        /// their headers or buffers would not survive the detour
+        /// their headers or buffers would not survive the redirect
         Shape => "shape",
         /// they had passed too many stacked devices
         Depth => "depth",
@@ -55,10 +55,10 @@ pub struct Passage {
     pub nested_on: Word,
     /// When the hook last looked for other tools' hooks. The lowest bit says whether it found any.
     pub surveyed: Word,
-    /// For incoming traffic, the index of the macvlan device, whether or not it splits.
+    /// The index of the macvlan device that incoming traffic has, whether or not it splits.
     pub gate: Word,
-    /// For that device as a splitter, what `unanswered_since` and `bypassed_in_a_row` are for the
-    /// whole detour.
+    /// These two watch that device as a splitter, as `unanswered_since` and `bypassed_in_a_row`
+    /// watch the whole redirect.
     pub unsplit_since: Word,
     pub unsplit_in_a_row: Word,
     /// The id of the map that holds the relay's tickets.

@@ -1,6 +1,6 @@
 //! What travels with a packet through the relay's tap device.
 //!
-//! Nothing can be put in front of a frame: the kernel copies a super-packet's link header into
+//! Nothing can be put in front of a frame: the kernel copies a GSO packet's link header into
 //! each piece, and panics if a piece has no room for it. So the hook sends a [`Ticket`] through a
 //! ring buffer, and writes its [`Stub`] over the frame's two Ethernet addresses.
 
@@ -31,15 +31,15 @@ pub struct Labels {
 /// A frame's two Ethernet addresses.
 pub type Addresses = [u8; 12];
 
-/// The labels of the super-packets that the relay writes. The kernel lets no hook trim one of those,
+/// The labels of the GSO packets that the relay writes. The kernel lets no hook trim one of those,
 /// so its labels and addresses wait here, and it carries their number in place of the addresses.
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Parcels([[Word; 4]; Parcels::COUNT]);
 
 impl Parcels {
-    /// The hook nearly always runs within the write.
-    const COUNT: usize = 128;
+    /// The hook nearly always runs within the write. The relay sends no more while so many are out.
+    pub const COUNT: usize = 32;
 
     /// Returns what the frame is to start with. `number` counts from one.
     pub fn send(&self, number: u64, addresses: Addresses, labels: Labels) -> Addresses {
@@ -90,7 +90,7 @@ pub struct Ticket {
     pub labels: Labels,
     /// Nonzero if the tap writes an offloaded VLAN tag after the stub.
     pub tagged: u16,
-    /// Nonzero for a super-packet, whose pieces all bear the stub.
+    /// Nonzero for a GSO packet, whose pieces all bear the stub.
     pub in_pieces: u8,
     pub lane: Lane,
 }

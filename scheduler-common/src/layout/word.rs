@@ -21,7 +21,7 @@ impl Word {
         self.0.load(Relaxed)
     }
 
-    /// For a word that holds the number of a device, program or process.
+    /// Reads a word that holds the number of a device, program or process.
     #[inline(always)]
     pub fn id(&self) -> u32 {
         self.get() as u32

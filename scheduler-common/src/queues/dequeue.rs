@@ -160,6 +160,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             // The place is still counted, and the packet no longer.
             let alone = class.queued + 1 == this.buffers.queue.total();
             class.share.settle(share, this.packets.get(this.current.slot).charge, alone, now);
+        } else if class.class == settings.last {
+            checkpoint(this).charge_promotion(settings, now);
         }
     }
 }

@@ -1,12 +1,12 @@
 //! An arrival: its place, and the packet that makes way for it if there is no room.
 
-use super::{Placement, Queues};
+use super::{Assignment, Queues};
 use crate::buffers::PlaceId;
 use crate::counters::{Account, Counters, DropReason};
 use crate::packets::{LinkTime, Packet, Stamp, Tag};
 use crate::settings::{AckFilter, BufferRule, Discipline, WhenFull};
 use crate::verifier::checkpoint;
-use crate::{Class, MAX_CLASSES, Nanos, Offer, Settings, SlotId};
+use crate::{Class, MAX_CLASSES, Nanos, PacketInfo, Settings, SlotId};
 use core::hint::cold_path;
 
 /// What an arrival did. The caller stores the packet first and frees the pushed-out one second.
@@ -30,21 +30,17 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
-        offer: &Offer,
-        placement: &mut Placement,
+        info: &PacketInfo,
+        assignment: &mut Assignment,
         now: Nanos,
     ) -> Result<(), DropReason> {
         (self.current.takes_place, self.current.evicts, self.current.pushed_out) = (true, false, 0);
-        if placement.fair {
-            let admitted = self.fair.look_up(settings, offer, placement.account, now);
+        if assignment.fair {
+            let admitted = self.fair.look_up(settings, info, assignment.account, now);
             if settings.ack_filter != AckFilter::Off {
                 cold_path();
-                self.current.slot = self.fair.filter_ack(
-                    settings,
-                    &self.packets,
-                    offer,
-                    &[now, self.configured_at],
-                );
+                self.current.slot =
+                    self.fair.filter_ack(settings, &self.packets, info, &[now, self.configured_at]);
                 if checkpoint(self).current.slot != 0 {
                     return Err(DropReason::AckFilter);
                 }
@@ -52,30 +48,30 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             if !admitted {
                 return Err(DropReason::OverShare);
             }
-            checkpoint(self).steer(settings, counters, offer, checkpoint(placement), now);
+            checkpoint(self).steer(settings, counters, info, checkpoint(assignment), now);
         }
 
-        let (this, placement) = (checkpoint(self), checkpoint(placement));
-        let Placement { buffer, when_full, .. } = *placement;
+        let (this, assignment) = (checkpoint(self), checkpoint(assignment));
+        let Assignment { buffer, when_full, .. } = *assignment;
         let room = this
             .current
             .takes_place
             .then(|| this.buffers.find_room(settings, counters, buffer, when_full));
         match room.flatten() {
             Some(buffer) => this.current.buffer = buffer,
-            None if placement.fair && checkpoint(this).find_victim(settings, placement) => {}
+            None if assignment.fair && checkpoint(this).find_victim(settings, assignment) => {}
             None => return Err(DropReason::Overflow),
         }
 
-        checkpoint(this).store(settings, offer, checkpoint(placement), now);
+        checkpoint(this).store(settings, info, checkpoint(assignment), now);
         if checkpoint(this).current.takes_place {
-            this.take_place(settings, counters, placement, now);
+            this.take_place(settings, counters, assignment, now);
         }
-        if checkpoint(placement).fair {
+        if checkpoint(assignment).fair {
             let this = checkpoint(this);
             let slot = this.current.slot;
-            this.fair.push(settings, &mut this.packets, slot, offer, &this.configured_at);
-            if offer.ack.signature != 0 {
+            this.fair.push(settings, &mut this.packets, slot, info, &this.configured_at);
+            if info.ack.signature != 0 {
                 cold_path();
                 let this = checkpoint(this);
                 this.fair.note_queued_ack(&mut this.packets);
@@ -103,13 +99,13 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     }
 
     /// Charges a light packet that has left already to its flow, its host and its class's share.
-    pub fn note_sent_early(&mut self, settings: &Settings, offer: &Offer, now: Nanos) {
-        let class = &settings.classes[offer.class];
-        if self.fair.look_up(settings, offer, class.account, now) {
-            self.fair.note_light(settings, offer.charge, now);
+    pub fn note_sent_early(&mut self, settings: &Settings, info: &PacketInfo, now: Nanos) {
+        let class = &settings.classes[info.class];
+        if self.fair.look_up(settings, info, class.account, now) {
+            self.fair.note_light(settings, info.charge, now);
         }
         if !class.share.is_whole_link() {
-            self.fair.class_mut(class.account).share.allows(&class.share, offer.charge, true, now);
+            self.fair.class_mut(class.account).share.allows(&class.share, info.charge, true, now);
         }
     }
 
@@ -119,43 +115,43 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
-        offer: &Offer,
-        placement: &mut Placement,
+        info: &PacketInfo,
+        assignment: &mut Assignment,
         now: Nanos,
     ) {
-        if placement.link_idle {
+        if assignment.link_idle {
             self.fair.set_arrival_light(true);
         } else {
-            self.fair.weigh(settings, offer);
+            self.fair.weigh(settings, info);
         }
-        checkpoint(self).apply_share(settings, counters, offer, placement, now);
+        checkpoint(self).apply_share(settings, counters, info, assignment, now);
         // A packet that is about to leave needs no queue. No later one of its class can get ahead
         // of its place, as long as that is in the class's own buffer and is never pushed down.
-        let (this, placement) = (checkpoint(self), checkpoint(placement));
-        if !placement.link_idle {
+        let (this, assignment) = (checkpoint(self), checkpoint(assignment));
+        if !assignment.link_idle {
             return;
         }
-        if placement.buffer != offer.class {
+        if assignment.buffer != info.class {
             this.fair.set_arrival_light(false);
         } else if settings.discipline != Discipline::FsbStrict {
-            this.fair.note_light(settings, offer.charge, now);
-            (placement.fair, placement.tag) = (false, Tag::PLAIN);
+            this.fair.note_light(settings, info.charge, now);
+            (assignment.fair, assignment.tag) = (false, Tag::PLAIN);
         }
     }
 
-    /// For an arrival in the fair queues that finds no room, names the class that loses a packet.
+    /// Names the class that loses a packet when an arrival in the fair queues finds no room.
     /// Returns false if the arrival itself must go.
     #[inline(never)]
-    fn find_victim(&mut self, settings: &Settings, placement: &Placement) -> bool {
+    fn find_victim(&mut self, settings: &Settings, assignment: &Assignment) -> bool {
         let queue_is_full = settings.buffer_rule == BufferRule::Nested
-            && placement.when_full != WhenFull::Drop
+            && assignment.when_full != WhenFull::Drop
             && self.len() == settings.capacity;
-        (self.current.evicts, self.current.account) = (true, placement.account);
+        (self.current.evicts, self.current.account) = (true, assignment.account);
         if queue_is_full {
             checkpoint(self).blame_for_full_queue(settings);
         }
         let this = checkpoint(self);
-        this.current.takes_place = this.current.account != placement.account;
+        this.current.takes_place = this.current.account != assignment.account;
         this.current.buffer = settings.last;
         if this.current.takes_place {
             return true;
@@ -164,7 +160,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             return false;
         }
         // The arrival may need any of its class's places, and so has the bound of the latest.
-        let places = &this.fair.class(placement.account).places;
+        let places = &this.fair.class(assignment.account).places;
         this.current.buffer = places.latest_due(settings, &this.buffers.queue);
         true
     }
@@ -184,18 +180,24 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     }
 
     #[inline(always)]
-    fn store(&mut self, settings: &Settings, offer: &Offer, placement: &Placement, now: Nanos) {
+    fn store(
+        &mut self,
+        settings: &Settings,
+        info: &PacketInfo,
+        assignment: &Assignment,
+        now: Nanos,
+    ) {
         let (slot, buffer) = (self.packets.allocate(), self.current.buffer);
         let packet = self.packets.get_mut(slot);
         *packet = Packet {
             stamp: Stamp::new(now, buffer),
-            size: offer.size,
-            charge: offer.charge,
+            size: info.size,
+            charge: info.charge,
             deadline: LinkTime::of(self.link_used + settings.classes[buffer].patience),
             next: 0,
-            tag: placement.tag,
+            tag: assignment.tag,
         };
-        if placement.tag == Tag::CONTROL {
+        if assignment.tag == Tag::CONTROL {
             cold_path();
             packet.stamp = packet.stamp.unaudited();
             self.buffers.controls += 1;
@@ -208,14 +210,14 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
-        placement: &Placement,
+        assignment: &Assignment,
         now: Nanos,
     ) {
         let buffer = self.current.buffer;
-        let id = self.buffers.take_place(buffer, placement.account, now);
-        if placement.fair {
-            self.fair.class_mut(placement.account).places.add(&mut self.buffers.queue, buffer, id);
-            if buffer == settings.last && placement.account != settings.classes[buffer].account {
+        let id = self.buffers.take_place(buffer, assignment.account, now);
+        if assignment.fair {
+            self.fair.class_mut(assignment.account).places.add(&mut self.buffers.queue, buffer, id);
+            if buffer == settings.last && assignment.account != settings.classes[buffer].account {
                 self.may_have_excess = true;
             }
         } else {

@@ -21,7 +21,7 @@ use bytemuck::Zeroable;
 /// Where the first stage sends a packet.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
-pub(crate) struct Placement {
+pub(crate) struct Assignment {
     /// The first buffer to try.
     pub buffer: Class,
     pub when_full: WhenFull,
@@ -29,7 +29,8 @@ pub(crate) struct Placement {
     pub account: Account,
     /// Whether it goes to the fair queues.
     pub fair: bool,
-    /// For the fair queues: whether nothing is queued or being sent.
+    /// Whether nothing is queued or being sent, in which case the fair queues take the packet for
+    /// light.
     pub link_idle: bool,
     pub tag: Tag,
 }
@@ -59,7 +60,7 @@ struct Current {
     takes_place: bool,
     /// Whether the fair queues of `account` must lose a packet for the arrival.
     evicts: bool,
-    /// That of the packet which leaves.
+    /// The account of the packet that leaves.
     account: Account,
     /// Whether the packet that leaves comes from the fair queues.
     open: bool,

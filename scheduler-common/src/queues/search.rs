@@ -4,11 +4,11 @@
 //! the link may take one, or the packet whose turn it is may be dropped, which stands for whatever
 //! CoDel and `expire` could do.
 
-use super::{Placement, Queues, Verdict};
+use super::{Assignment, Queues, Verdict};
 use crate::counters::{Account, Counters, DropReason};
 use crate::packets::{LinkTime, Stamp, Tag};
 use crate::settings::{Excess, FlowMode};
-use crate::{Bytes, Class, Nanos, Offer, Pace, Rate, Settings, SlotId, bound};
+use crate::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings, SlotId, bound};
 use bytemuck::Zeroable;
 use std::collections::{HashSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -33,7 +33,7 @@ struct Queued {
 #[derive(Clone)]
 struct State {
     queues: Box<Queues<16, 64, 128>>,
-    /// In the order of their arrival.
+    /// The queued packets, in the order of their arrival.
     packets: Vec<Queued>,
     /// When the packet on the wire began. Arrivals come just after, which is their worst case.
     now: Nanos,
@@ -83,25 +83,25 @@ impl Search<'_> {
         }
         match step {
             // A light packet that finds the queues empty meets an idle link or a busy one by its flow.
-            Step::Arrive { flow, light, .. } => self.arrive(state, flow, light && flow % 2 == 0),
+            Step::Arrive { flow, light, .. } => self.enqueue(state, flow, light && flow % 2 == 0),
             _ if state.packets.is_empty() => {}
-            Step::Send { .. } => self.depart(state, false),
-            Step::Drop => self.depart(state, true),
+            Step::Send { .. } => self.dequeue(state, false),
+            Step::Drop => self.dequeue(state, true),
         }
         state.queues.fair.forgive_turns(self.settings.quantum());
     }
 
-    fn arrive(&mut self, state: &mut State, flow: usize, idle: bool) {
+    fn enqueue(&mut self, state: &mut State, flow: usize, idle: bool) {
         let (class, host) = self.flows[flow];
         let spread = |number: u32| (number + 1).wrapping_mul(0x9e37_79b9);
-        let offer = Offer {
+        let info = PacketInfo {
             flow_hash: spread(flow as u32).into(),
             host_hash: spread(host),
-            ..Offer::plain(Class::new(class), FULL)
+            ..PacketInfo::plain(Class::new(class), FULL)
         };
-        let mut placement = Placement {
-            buffer: offer.class,
-            when_full: self.settings.classes[offer.class].when_full,
+        let mut assignment = Assignment {
+            buffer: info.class,
+            when_full: self.settings.classes[info.class].when_full,
             account: Account::new(class),
             fair: true,
             link_idle: idle && state.packets.is_empty(),
@@ -109,7 +109,7 @@ impl Search<'_> {
         };
         let queues = &mut *state.queues;
         if queues
-            .enqueue(&self.settings, &mut self.counters, &offer, &mut placement, state.now)
+            .enqueue(&self.settings, &mut self.counters, &info, &mut assignment, state.now)
             .is_err()
         {
             return;
@@ -120,7 +120,7 @@ impl Search<'_> {
         let promised = ahead.filter_map(|it| it.promised).fold(own, Nanos::max);
         let slot = queues.current.slot;
         let light =
-            !placement.fair || queues.fair.is_light(placement.account, &queues.packets, slot);
+            !assignment.fair || queues.fair.is_light(assignment.account, &queues.packets, slot);
         let promised = light.then_some(promised);
         state.packets.push(Queued { slot, flow, promised });
         if let Some(victim) = queues.arrival().pushed_out.map(SlotId::number) {
@@ -129,7 +129,7 @@ impl Search<'_> {
     }
 
     /// With `drop`, the packet whose turn it is gets dropped, and the link stays free.
-    fn depart(&mut self, state: &mut State, drop: bool) {
+    fn dequeue(&mut self, state: &mut State, drop: bool) {
         let now = state.now + Nanos(PACKET_TIME);
         let settings = &self.settings;
         let in_time = state.queues.choose_and_examine(settings, &mut self.counters, now, &mut || 0);

@@ -3,12 +3,12 @@
 //! A class that moves a place gives it up and takes a new one by the rules of any arrival, so the
 //! bounds of all other places hold.
 
-use super::{Placement, Queues};
+use super::{Assignment, Queues};
 use crate::counters::Counters;
 use crate::packets::Stamp;
 use crate::settings::WhenFull;
 use crate::verifier::{checkpoint, nearby};
-use crate::{Class, MAX_CLASSES, Nanos, Offer, Settings};
+use crate::{Class, MAX_CLASSES, Nanos, PacketInfo, Settings};
 
 impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HOSTS> {
     /// An arrival that is over its class's share has no room in that class's own buffer.
@@ -17,27 +17,27 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
-        offer: &Offer,
-        placement: &mut Placement,
+        info: &PacketInfo,
+        assignment: &mut Assignment,
         now: Nanos,
     ) {
-        let share = &settings.classes[offer.class].share;
+        let share = &settings.classes[info.class].share;
         if share.is_whole_link() {
             return;
         }
         let (light, total) = (self.fair.arrival_is_light(), self.len());
-        let class = self.fair.class_mut(placement.account);
-        if class.share.allows(share, offer.charge, light, now) {
+        let class = self.fair.class_mut(assignment.account);
+        if class.share.allows(share, info.charge, light, now) {
             return;
         }
         // A class that has the link to itself is not overloaded, and need lose nothing.
-        let (alone, drops) = (class.queued == total, placement.when_full == WhenFull::Drop);
+        let (alone, drops) = (class.queued == total, assignment.when_full == WhenFull::Drop);
         if alone && drops {
             return;
         }
-        counters[placement.account].overflows += u64::from(!alone);
+        counters[assignment.account].overflows += u64::from(!alone);
         self.fair.set_arrival_light(false);
-        (self.current.takes_place, placement.buffer) = (!drops, settings.last);
+        (self.current.takes_place, assignment.buffer) = (!drops, settings.last);
     }
 
     /// Whether the first place, which is open, is beyond its class's share and has been promoted
@@ -45,28 +45,26 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     /// ACKs of a download, could earn a flood half of the link. It is not asked while a light packet
     /// counts on the place.
     #[inline(always)]
-    pub(super) fn must_yield(&mut self, settings: &Settings, now: Nanos) -> bool {
+    pub(super) fn must_yield(&self, settings: &Settings, now: Nanos) -> bool {
         let place = self.buffers.queue.place(self.current.place);
         if place.stamp.admitted_to() != settings.last || place.buffer == settings.last {
             return false;
         }
-        core::hint::cold_path();
-        checkpoint(self).is_over_share(settings, now)
+        let class = self.fair.class(self.current.account);
+        let own = &settings.classes[class.class];
+        own.account == self.current.account
+            && class.queued != self.len()
+            && class.share.lacks(&own.promoted_share, settings.max_charge, now)
     }
 
+    /// Charges the last class for the packet that is leaving, if that left ahead of the last buffer.
     #[inline(never)]
-    fn is_over_share(&mut self, settings: &Settings, now: Nanos) -> bool {
-        let (total, charge) = (self.len(), self.packets.get(self.current.slot).charge);
-        let class = self.fair.class_mut(self.current.account);
-        let own = &settings.classes[class.class];
-        if own.account != self.current.account || class.queued == total {
-            return false;
+    pub(super) fn charge_promotion(&mut self, settings: &Settings, now: Nanos) {
+        if self.buffers.queue.place(self.current.place).buffer != settings.last {
+            let charge = self.packets.get(self.current.slot).charge;
+            let share = &settings.classes[settings.last].promoted_share;
+            self.fair.class_mut(self.current.account).share.settle(share, charge, true, now);
         }
-        if class.class == settings.last {
-            let share = &settings.promoted_share;
-            return !share.is_whole_link() && !class.share.allows(share, charge, false, now);
-        }
-        own.trades_places && class.share.lacks(&own.share, settings.max_charge, now)
     }
 
     /// Trades the first place for one at the end of the last buffer.

@@ -32,11 +32,14 @@ pub struct ClassSettings {
     pub price: u32,
     pub policing: Policing,
     pub share: Share,
+    /// The part of the link beyond which its places go back when they are promoted out of the last
+    /// buffer ahead of another class.
+    pub(crate) promoted_share: Share,
     /// The backlog, in bytes of link time, at which the bufferless stage sinks a flow out of it.
     pub(crate) share_limit: u64,
     /// The bytes of link time that may pass before a packet admitted to its buffer is sent.
     pub(crate) patience: u64,
-    /// Its bound in time, at an assumed pace if the link's is not known.
+    /// The class's bound in time, at an assumed pace if the link's is not known.
     pub(crate) horizon: Nanos,
 }
 
@@ -101,10 +104,9 @@ pub struct Settings {
     /// The standing backlog, in bytes of link time, that the bufferless stage lets a flow keep.
     pub(crate) standing_limit: u64,
     pub(crate) codel: Timing,
-    /// The part of the link that the last class may use ahead of others, by its promotions.
-    pub(crate) promoted_share: Share,
     pub fast_path: Allowance,
-    /// By the buffer that admitted a packet. The upper half, for unaudited packets, is `NEVER`.
+    /// The delay bounds, indexed by the buffer that admitted a packet. The upper half, for
+    /// unaudited packets, is `NEVER`.
     pub(crate) bounds: [Nanos; 2 * MAX_CLASSES],
     pub by_dscp: [Class; 64],
     /// The longest wait before a packet is dropped, by account; zero for no limit.

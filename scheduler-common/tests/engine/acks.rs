@@ -77,15 +77,15 @@ fn filtering(filter: AckFilter) -> Settings {
 
 fn offer(rig: &mut Rig, bytes: &[u8]) -> u32 {
     let facts = PacketFacts::new(LinkLayer::RawIp, Bytes(bytes.len() as u32));
-    let offer = classify(bytes, &facts, rig.engine.settings(), || unreachable!("no rules"));
-    rig.offer(&offer).expect("room")
+    let info = classify(bytes, &facts, rig.engine.settings(), || unreachable!("no rules"));
+    rig.offer(&info).expect("room")
 }
 
 /// Which of these segments leave, if all come while the link is busy.
 fn survivors(filter: AckFilter, port: u16, segments: &[Option<News>]) -> Vec<u32> {
     let (mut rig, mut receiver) = (Rig::new(&filtering(filter)), Receiver::new(port));
     rig.offer(&packet(DEFAULT, FULL, 0));
-    rig.depart();
+    rig.dequeue();
     segments.iter().for_each(|&news| _ = offer(&mut rig, &receiver.segment(news)));
     let sent: Vec<_> = rig.drain().into_iter().map(|number| number - 1).collect();
     assert_eq!(rig.drops(DropReason::AckFilter), (segments.len() - sent.len()) as u64);
@@ -106,7 +106,7 @@ fn only_the_aggressive_filter_replaces_a_flows_only_queued_ack() {
     for (filter, left) in [(AckFilter::On, 2), (AckFilter::Aggressive, 1)] {
         let (mut rig, mut receiver) = (Rig::new(&filtering(filter)), Receiver::new(2));
         offer(&mut rig, &receiver.segment(None));
-        rig.depart();
+        rig.dequeue();
         (0..5).for_each(|_| _ = offer(&mut rig, &receiver.segment(None)));
         let sent = rig.drain();
         assert_eq!((sent.len(), sent.last()), (left, Some(&5)));

@@ -6,18 +6,18 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use scheduler_common::counters::DropReason;
 use scheduler_common::settings::{Discipline, FlowMode};
-use scheduler_common::{Bytes, Class, Nanos, Offer};
+use scheduler_common::{Bytes, Class, Nanos, PacketInfo};
 use std::collections::HashMap;
 
 const MODES: [FlowMode; 2] = [FlowMode::Wfq, FlowMode::Las];
 
 /// The buffer that admits a packet. The queue must have room in it.
-fn buffer_taken(rig: &mut Rig, offer: &Offer) -> usize {
+fn buffer_taken(rig: &mut Rig, info: &PacketInfo) -> usize {
     let levels = |rig: &Rig| {
         (VOICE..=BULK).map(|buffer| rig.engine.level(Class::new(buffer))).collect::<Vec<_>>()
     };
     let before = levels(rig);
-    rig.offer(offer).expect("room");
+    rig.offer(info).expect("room");
     levels(rig).iter().zip(before).position(|(now, before)| *now > before).unwrap()
 }
 

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::classify::{LinkLayer, PacketFacts, Rewrite, classify, probe_identifier};
 use scheduler_common::settings::{AckFilter, FlowMode, HostSide};
-use scheduler_common::{Bytes, Class, Offer, Settings};
+use scheduler_common::{Bytes, Class, PacketInfo, Settings};
 use std::sync::LazyLock;
 
 const PORTS: [u8; 8] = [0x12, 0x34, 0, 53, 0, 8, 0, 0];
@@ -44,7 +44,7 @@ fn wrappings(packet: &[u8]) -> Vec<(LinkLayer, Vec<u8>)> {
         .collect()
 }
 
-fn offer(link_layer: LinkLayer, frame: &[u8]) -> Offer {
+fn offer(link_layer: LinkLayer, frame: &[u8]) -> PacketInfo {
     // They match nothing, but every lookup in them is made.
     static RULES: LazyLock<Box<RuleTables>> = LazyLock::new(bytemuck::zeroed_box);
     let mut settings = Settings::new(&[4, 8], 1);
@@ -57,9 +57,9 @@ fn offer(link_layer: LinkLayer, frame: &[u8]) -> Offer {
 }
 
 fn flow(packet: &[u8]) -> u64 {
-    let offer = offer(LinkLayer::RawIp, packet);
-    assert!(!offer.unparsed);
-    offer.flow_hash
+    let info = offer(LinkLayer::RawIp, packet);
+    assert!(!info.unparsed);
+    info.flow_hash
 }
 
 fn samples() -> Vec<Vec<u8>> {
@@ -79,9 +79,9 @@ fn samples() -> Vec<Vec<u8>> {
 fn a_packet_has_the_same_class_and_flow_in_every_wrapping() {
     for packet in samples() {
         for (link_layer, frame) in wrappings(&packet) {
-            let offer = offer(link_layer, &frame);
+            let info = offer(link_layer, &frame);
             assert_eq!(
-                (offer.class, offer.flow_hash, offer.unparsed, offer.control),
+                (info.class, info.flow_hash, info.unparsed, info.control),
                 (VOICE, flow(&packet), false, false)
             );
         }
@@ -226,8 +226,8 @@ fn what_cannot_be_read_goes_to_the_default_class_and_says_so() {
         (LinkLayer::Ethernet, vec![0x88; 60]),
     ];
     for (link_layer, frame) in frames.into_iter().chain([(LinkLayer::RawIp, vec![])]) {
-        let offer = offer(link_layer, &frame);
-        assert_eq!((offer.class, offer.unparsed), (REST, true));
+        let info = offer(link_layer, &frame);
+        assert_eq!((info.class, info.unparsed), (REST, true));
     }
     assert!(offer(LinkLayer::RawIp, &ipv6(60, &[60, 0, 0, 0, 0, 0, 0, 0].repeat(20))).unparsed);
 }

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use scheduler_common::counters::DropReason;
 use scheduler_common::settings::{Discipline, Excess, FlowMode, Policing};
-use scheduler_common::{Bytes, Class, Nanos, Offer, Pace, Rate, Settings};
+use scheduler_common::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings};
 use std::collections::HashMap;
 
 fn fair() -> Settings {
@@ -71,7 +71,9 @@ fn the_acks_of_a_download_do_not_buy_a_backup_more_of_the_link() {
             Source { size: Bytes(size), gap: PACKET_TIME / per_packet_time, ..light(DEFAULT) };
         for flows in [1, 64] {
             let sources = [Source { flows, ..heavy(BULK, 60) }, heavy(DEFAULT, 80), small];
-            assert_near(&shares(&sources)[..1], &[25]);
+            // Its promotions get a quarter, and the other class's overflow shares the last buffer with it.
+            let taken = shares(&sources)[0];
+            assert!((23..=30).contains(&taken), "{flows} flows beside {size} bytes took {taken}%");
         }
         // It still gets all that the others leave.
         let left = 100 - 100 * u64::from(size) * per_packet_time / u64::from(FULL.0);
@@ -122,10 +124,10 @@ fn a_standing_queue_costs_drops_or_marks_and_a_passing_burst_does_not() {
     // Of `queued` packets, as many are replaced as leave in the first `replaced` turns.
     let signals = |queued, replaced, ecn_capable| {
         let mut rig = Rig::new(&preset(FlowMode::Fair, &[7, 16, 48, 1000], 20_000_000));
-        let offer = Offer { ecn_capable, ..packet(DEFAULT, FULL, 0) };
+        let info = PacketInfo { ecn_capable, ..packet(DEFAULT, FULL, 0) };
         for turn in 0..queued + replaced {
             rig.run_until(rig.now + Nanos(if turn < queued { 0 } else { PACKET_TIME }));
-            rig.offer(&offer);
+            rig.offer(&info);
         }
         rig.drain();
         assert_eq!(rig.dice.marks, rig.counters(DEFAULT).marked);
@@ -275,7 +277,7 @@ proptest! {
                 rig.configure(&settings);
             }
             let host_hash = (flow as u32 / 8 + host / 48).wrapping_mul(0x9e37_79b9);
-            rig.offer(&Offer { host_hash, ..packet(flow as usize % 4, Bytes(size), flow) });
+            rig.offer(&PacketInfo { host_hash, ..packet(flow as usize % 4, Bytes(size), flow) });
             flows.push(flow);
         }
         let mut newest = HashMap::new();
@@ -296,8 +298,8 @@ proptest! {
                 settings = preset(mode, &[3, 6, 9, 14][..3 + class % 2], 20_000_000);
                 rig.configure(&settings);
             }
-            let offer = packet(class.min(settings.last.index()), FULL, flow);
-            queued += usize::from(rig.offer(&Offer { control: flow == 0, ..offer }).is_some());
+            let info = packet(class.min(settings.last.index()), FULL, flow);
+            queued += usize::from(rig.offer(&PacketInfo { control: flow == 0, ..info }).is_some());
             prop_assert_eq!(rig.total(|class| class.backlog()), u64::from(rig.engine.backlog()));
         }
         prop_assert_eq!(left + rig.drain().len() + rig.evicted.len(), queued);
@@ -315,7 +317,7 @@ fn with_hosts_on_both_sides_no_address_gains_by_having_many_flows() {
             for (flow, (near, far)) in flows.into_iter().enumerate() {
                 let hash = |host| packet(DEFAULT, FULL, host).flow_hash as u32;
                 let (host_hash, far_host_hash) = (hash(10 + near), hash(20 + far));
-                rig.offer(&Offer {
+                rig.offer(&PacketInfo {
                     host_hash,
                     far_host_hash,
                     ..packet(DEFAULT, FULL, flow as u64)

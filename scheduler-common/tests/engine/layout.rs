@@ -1,8 +1,8 @@
 //! The shared memory, which running attachments keep across releases.
 
 use scheduler_common::counters::{ClassCounters, Counters, DropReason};
-use scheduler_common::layout::{Bank, Exchange, Header, Identity, Shared, VERSION};
-use scheduler_common::{Scheduler, Settings};
+use scheduler_common::layout::{Bank, Exchange, Extension, Header, Identity, Shared, VERSION};
+use scheduler_common::{CompactScheduler, Scheduler, Settings};
 use std::collections::HashSet;
 use std::mem::offset_of;
 
@@ -26,19 +26,26 @@ fn version_2_keeps_its_layout() {
         size_of::<ClassCounters>(),
         size_of::<Counters>(),
         size_of::<Bank>(),
+        size_of::<Extension>(),
         size_of::<Shared>(),
+        size_of::<Shared<CompactScheduler>>(),
+        <Scheduler>::VISIBLE_BYTES,
     ];
-    assert_eq!(sizes, [32, 336, 1344, 1048, 33_552, 565_920, 5_599_104]);
     let offsets = [
+        offset_of!(Header, passage),
+        offset_of!(Header, extension_holder),
+        offset_of!(Header, extensions),
+        offset_of!(Shared, fast_path),
+        offset_of!(Shared, banks),
         offset_of!(Shared, scheduler),
         offset_of!(Scheduler, counters),
-        offset_of!(Shared, banks),
+        offset_of!(Bank, record_length),
         offset_of!(Bank, record),
-        offset_of!(Bank, rules),
+        offset_of!(Extension, record),
         offset_of!(Settings, classes),
     ];
-    assert_eq!(offset_of!(Header, passage), 160);
-    assert_eq!(offsets, [14_976, 3_852_760, 3_901_312, 1352, 99_656, 560]);
+    assert_eq!(sizes, [32, 368, 1488, 1048, 33_552, 3424, 564_568, 3_835_520, 616_064, 592_640]);
+    assert_eq!(offsets, [160, 336, 344, 552, 20_568, 30_848, 1656, 1488, 1504, 466_264, 576]);
 }
 
 #[test]
@@ -96,14 +103,14 @@ fn the_start_of_the_header_is_the_same_in_every_version() {
         offset_of!(Header, log_program),
         offset_of!(Header, relay_process),
         offset_of!(Header, logged_late),
-        offset_of!(Header, detour.splitter),
-        offset_of!(Header, detour.target),
-        offset_of!(Header, detour.unanswered_since),
-        offset_of!(Header, detour.bypassed),
-        offset_of!(Header, detour.bypassed_in_a_row),
-        offset_of!(Header, detour.diverted),
-        offset_of!(Header, detour.received),
-        offset_of!(Header, detour.lost_earlier),
+        offset_of!(Header, redirect.splitter),
+        offset_of!(Header, redirect.target),
+        offset_of!(Header, redirect.unanswered_since),
+        offset_of!(Header, redirect.bypassed),
+        offset_of!(Header, redirect.bypassed_in_a_row),
+        offset_of!(Header, redirect.diverted),
+        offset_of!(Header, redirect.received),
+        offset_of!(Header, redirect.lost_earlier),
     ];
     assert_eq!(words, std::array::from_fn(|index| 32 + 8 * index));
 }

@@ -166,7 +166,7 @@ impl Model {
         }
     }
 
-    pub fn depart(&mut self, now: u64) -> Option<u32> {
+    pub fn dequeue(&mut self, now: u64) -> Option<u32> {
         self.jump_late(now);
         self.at_slot_start = self.buffers.iter().map(VecDeque::len).collect();
         self.had_arrival.fill(false);

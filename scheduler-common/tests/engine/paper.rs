@@ -48,7 +48,7 @@ fn the_papers_worst_case_of_100_is_exceeded_at_148() {
             rig.arrive(0);
         }
         departures += 1;
-        if rig.depart() == last {
+        if rig.dequeue() == last {
             break departures;
         }
     };
@@ -62,7 +62,7 @@ fn the_letter_of_the_paper_starves_and_the_default_does_not() {
         let mut rig = Rig::new(&settings);
         (0..3).for_each(|_| _ = rig.arrive(0));
         let waiting = rig.arrive(1);
-        (0..1000).any(|_| rig.arrive(0).is_some() && rig.depart() == waiting)
+        (0..1000).any(|_| rig.arrive(0).is_some() && rig.dequeue() == waiting)
     };
     assert!(!leaves_under_a_flood(strict(&[4, 8])));
     assert!(leaves_under_a_flood(Settings::new(&[4, 8], 1)));

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use scheduler_common::counters::DropReason;
 use scheduler_common::settings::{BufferRule, Discipline, Excess, FlowMode};
-use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, Offer, Rate, Settings};
+use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, PacketInfo, Rate, Settings};
 
 fn rules() -> impl Strategy<Value = Rules> {
     use {BufferRule::*, Discipline::*};
@@ -72,7 +72,7 @@ proptest! {
                 prop_assert_eq!(rig.arrive(class).is_some(), model.arrive(number, class, rig.now.0));
                 number += 1;
             } else {
-                prop_assert_eq!(rig.depart(), model.depart(rig.now.0));
+                prop_assert_eq!(rig.dequeue(), model.dequeue(rig.now.0));
             }
         }
         prop_assert_eq!(&rig.evicted, &model.evicted);
@@ -95,8 +95,8 @@ proptest! {
         for (class, size, gap, flow) in packets {
             rig.run_until(rig.now + Nanos(gap));
             let size = if size % 2 == 0 { FULL } else { Bytes(size) };
-            let offer = Offer::plain(Class::new(class % rules.thresholds.len()), size);
-            rig.offer(&Offer { control: flow == 0, flow_hash: flow.wrapping_mul(0x9e37_79b9_7f4a_7c15), host_hash: (flow as u32 % 3) << 20, ..offer });
+            let info = PacketInfo::plain(Class::new(class % rules.thresholds.len()), size);
+            rig.offer(&PacketInfo { control: flow == 0, flow_hash: flow.wrapping_mul(0x9e37_79b9_7f4a_7c15), host_hash: (flow as u32 % 3) << 20, ..info });
         }
         rig.drain();
         prop_assert_eq!(rig.total(|class| class.late), 0);
@@ -110,7 +110,7 @@ proptest! {
             for step in &trace {
                 match step {
                     Some(class) => rig.arrive(class % before.thresholds.len()),
-                    None => rig.depart(),
+                    None => rig.dequeue(),
                 };
             }
         }

@@ -3,7 +3,7 @@
 use proptest::test_runner::{Config, RngSeed};
 use scheduler_common::counters::{ClassCounters, DropReason};
 use scheduler_common::{
-    Bytes, Class, Departure, Host, Nanos, Offer, SLOTS, Scheduler, Settings, SlotId,
+    Bytes, Class, Departure, Host, Nanos, PacketInfo, SLOTS, Scheduler, Settings, SlotId,
 };
 
 pub const FULL: Bytes = Bytes(1514);
@@ -79,11 +79,11 @@ impl Rig {
     }
 
     /// Packets are numbered from zero as they arrive. Returns the number if it was queued.
-    pub fn offer(&mut self, offer: &Offer) -> Option<u32> {
-        let (arrival, number) = (self.engine.arrive(offer, self.now), self.count);
+    pub fn offer(&mut self, info: &PacketInfo) -> Option<u32> {
+        let (arrival, number) = (self.engine.enqueue(info, self.now), self.count);
         self.count += 1;
         if let Some(replaced) = self.packets[arrival.queued?.index()].replace(number) {
-            assert_ne!(offer.ack.signature, 0, "the slot was in use");
+            assert_ne!(info.ack.signature, 0, "the slot was in use");
             self.evicted.push(replaced);
         }
         if let Some(slot) = arrival.pushed_out {
@@ -93,12 +93,12 @@ impl Rig {
     }
 
     pub fn arrive(&mut self, class: usize) -> Option<u32> {
-        self.offer(&Offer::plain(Class::new(class), FULL))
+        self.offer(&PacketInfo::plain(Class::new(class), FULL))
     }
 
     /// The packet that leaves now, if one does.
-    pub fn depart(&mut self) -> Option<u32> {
-        let departure = self.engine.depart(self.now, &mut self.dice);
+    pub fn dequeue(&mut self) -> Option<u32> {
+        let departure = self.engine.dequeue(self.now, &mut self.dice);
         for slot in self.dice.freed.drain(..) {
             self.evicted.push(self.packets[slot.index()].take().expect("a queued packet"));
         }
@@ -111,7 +111,7 @@ impl Rig {
         let mut sent = Vec::new();
         while self.engine.backlog() != 0 && self.engine.link_free_at() <= time {
             self.now = self.now.max(self.engine.link_free_at());
-            sent.extend(self.depart().map(|number| (number, self.now)));
+            sent.extend(self.dequeue().map(|number| (number, self.now)));
         }
         self.now = time;
         sent
@@ -121,7 +121,7 @@ impl Rig {
         let mut sent = Vec::new();
         while self.engine.backlog() != 0 {
             self.now = self.now.max(self.engine.link_free_at());
-            sent.extend(self.depart());
+            sent.extend(self.dequeue());
         }
         sent
     }

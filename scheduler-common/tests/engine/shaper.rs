@@ -4,7 +4,7 @@ use crate::rig::{FULL, Rig};
 use scheduler_common::counters::{DELAY_BUCKETS, DropReason, Histogram};
 use scheduler_common::overhead::{Framing, Overhead};
 use scheduler_common::settings::{BufferRule, Discipline, Excess, Policing};
-use scheduler_common::{Bytes, Class, Nanos, Offer, Pace, Rate, Settings};
+use scheduler_common::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings};
 
 /// A full packet takes exactly a millisecond.
 const ONE_A_MILLISECOND: Rate = Rate(1514 * 8 * 1000);
@@ -22,7 +22,7 @@ fn backlogged(settings: &Settings, packets: usize) -> Rig {
 }
 
 fn burst(rig: &mut Rig) -> usize {
-    std::iter::from_fn(|| rig.depart()).count()
+    std::iter::from_fn(|| rig.dequeue()).count()
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn the_rate_is_right_from_1_kbit_to_400_gbit() {
         for size in [64, 1514] {
             let mut rig = Rig::new(&shaped(&[60_000], Rate(rate)));
             let start = rig.now;
-            (0..50_000).for_each(|_| _ = rig.offer(&Offer::plain(Class::TOP, Bytes(size))));
+            (0..50_000).for_each(|_| _ = rig.offer(&PacketInfo::plain(Class::TOP, Bytes(size))));
             rig.drain();
             let sent =
                 50_000.0 * f64::from(size) * 8e9 / rig.engine.link_free_at().since(start).0 as f64;
@@ -81,7 +81,7 @@ fn the_audit_counts_a_packet_only_once_it_is_past_its_bound() {
     for (wait, late) in [(bound, 0), (bound + Nanos(1), 1)] {
         let mut rig = backlogged(&settings, 1);
         rig.now += wait;
-        rig.depart();
+        rig.dequeue();
         assert_eq!((rig.counters(0).late, rig.counters(0).max_delay), (late, wait));
     }
 }
@@ -143,7 +143,7 @@ fn a_policer_passes_its_rate_and_burst_and_demotes_or_drops_the_rest() {
 #[test]
 fn control_packets_pass_a_full_queue_but_a_flood_of_them_does_not_take_the_top_class() {
     let mut rig = backlogged(&shaped(&[4, 8], ONE_A_MILLISECOND), 100);
-    let control = Offer { control: true, ..Offer::plain(Class::new(1), Bytes(60)) };
+    let control = PacketInfo { control: true, ..PacketInfo::plain(Class::new(1), Bytes(60)) };
     let first = rig.offer(&control).expect("a reserved place");
     assert!(rig.drain().iter().position(|&number| number == first).unwrap() <= 5);
 
@@ -168,7 +168,8 @@ fn control_packets_find_room_however_far_others_have_overfilled_the_top_buffer()
         for step in 0..2000 {
             rig.arrive(usize::from(rule != Shared));
             if step % 100 == 99 {
-                let control = Offer { control: true, ..Offer::plain(Class::new(1), Bytes(60)) };
+                let control =
+                    PacketInfo { control: true, ..PacketInfo::plain(Class::new(1), Bytes(60)) };
                 controls.push(rig.offer(&control).expect("a reserved place"));
             }
             sent.extend(

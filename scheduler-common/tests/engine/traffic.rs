@@ -2,7 +2,7 @@
 
 use crate::rig::{FULL, Rig};
 use scheduler_common::settings::{Excess, FlowMode};
-use scheduler_common::{Bytes, Class, Nanos, Offer, Pace, Rate, Settings};
+use scheduler_common::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings};
 
 pub const VOICE: usize = 0;
 pub const VIDEO: usize = 1;
@@ -36,8 +36,8 @@ fn mixed(number: u64) -> u64 {
     twice ^ twice >> 32
 }
 
-pub fn packet(class: usize, size: Bytes, flow: u64) -> Offer {
-    Offer { flow_hash: mixed(flow), ..Offer::plain(Class::new(class), size) }
+pub fn packet(class: usize, size: Bytes, flow: u64) -> PacketInfo {
+    PacketInfo { flow_hash: mixed(flow), ..PacketInfo::plain(Class::new(class), size) }
 }
 
 /// Packets at a steady pace, taking turns among `flows` flows and `hosts` hosts.
@@ -134,7 +134,7 @@ pub fn run(settings: &Settings, sources: &[Source]) -> (Rig, Vec<Fate>) {
         let (Source { class, size, flows, hosts, host, ecn, .. }, count) =
             (sources[source], fates[source].offered);
         let own = (source as u64 + 1) << 32;
-        rig.offer(&Offer {
+        rig.offer(&PacketInfo {
             host_hash: mixed(host.unwrap_or(own) + count % hosts) as u32,
             ecn_capable: ecn,
             ..packet(class, size, own + count % flows)

@@ -81,5 +81,5 @@ extern "C" fn fsb_destroy(_: Arguments) -> i32 {
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "classifier")]
 extern "C" fn fsb_egress(_: Arguments) -> i32 {
-    scheduler_ebpf::detour::NEXT
+    scheduler_ebpf::redirect::NEXT
 }

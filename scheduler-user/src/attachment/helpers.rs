@@ -17,9 +17,9 @@ const GROUP: u32 = 0x66_7362;
 const MTU: u32 = 1000;
 /// The packets that wait for the relay to read them: 100 ms of full ones at 1 Gbit/s.
 const TAP_QUEUE: u32 = 8192;
-/// The splitter takes apart any super-packet of this many bytes. The kernel allows little less.
+/// The splitter takes apart any GSO packet of this many bytes. The kernel allows little less.
 const SPLIT_FROM: u32 = 640;
-/// The segments and bytes of a super-packet that any device takes unless told otherwise.
+/// The segments and bytes of a GSO packet that any device takes unless told otherwise.
 const WHOLE: (u32, u32) = (65_535, 65_536);
 /// The packets that an ifb device takes before it stops the qdisc.
 const IFB_QUEUE: u32 = 1000;
@@ -34,7 +34,7 @@ pub enum Helper {
 }
 
 impl Helper {
-    /// In the order of removal.
+    /// The helpers, in the order in which they are removed.
     pub const ALL: [Self; 3] = [Self::Splitter, Self::Ifb, Self::Tap];
 
     pub fn name(self, attachment: u32) -> String {

@@ -61,7 +61,8 @@ impl Site<'_> {
         }
     }
 
-    /// With BTF the hook tells such packets from the others, and lets them past.
+    /// Why the relay cannot serve this device without BTF. With BTF the hook tells the packets that
+    /// it would harm from the others, and lets them past.
     fn refusal_without_btf(self) -> Option<String> {
         let name = &self.link.name;
         let encrypting = ENCRYPTING_FEATURES.into_iter().find(|(feature, module)| {
@@ -113,7 +114,7 @@ impl Site<'_> {
         if !self.is_incoming() {
             return (link.remote == Remote::Many && link.kind.ends_with("gre")).then(|| {
                 format!(
-                    "{name} is a multipoint GRE tunnel, whose super-packets cannot be split and so \
+                    "{name} is a multipoint GRE tunnel, whose GSO packets cannot be split and so \
                      exceed the bounds; run `ip link set {name} gso_max_segs 1`"
                 )
             });
@@ -148,8 +149,8 @@ impl Site<'_> {
     }
 }
 
-/// For just before fsb takes the interface's packets from its present qdiscs. The kernel never
-/// tells a socket that fq has gone.
+/// The warning to give just before fsb takes the interface's packets from its present qdiscs. The
+/// kernel never tells a socket that fq has gone.
 pub(super) fn pacing_lost(
     netlink: &mut Netlink,
     link: &Link,

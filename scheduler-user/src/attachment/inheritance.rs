@@ -98,7 +98,7 @@ impl Attachment {
             header.live.set(0);
             return relay_process::stop(self.id(), header.relay_process.id());
         }
-        let device = if self.is_root_qdisc() { self.device() } else { header.detour.target.id() };
+        let device = if self.is_root_qdisc() { self.device() } else { header.redirect.target.id() };
         if netlink.link(device)?.is_none_or(|link| link.qdisc != self.qdisc_kind()) {
             return Ok(());
         }
@@ -107,7 +107,7 @@ impl Attachment {
     }
 }
 
-/// For an account that goes to another class.
+/// Clears what was inherited in an account that goes to another class.
 pub(super) fn forget(view: &View, account: Account) {
     let annex = Annex::of(view);
     let mut totals = load::<Totals>(annex.totals);

@@ -55,7 +55,7 @@ impl Attachment {
         for (ingress, name) in [(true, "fsb_enter"), (false, "fsb_junction")] {
             Hook { device: ifb, ingress }.attach(netlink, &object.load_hook(types, name)?)?;
         }
-        self.header().detour.target.set(ifb.into());
+        self.header().redirect.target.set(ifb.into());
         self.add_splitter(netlink, types, &object)?;
         if split {
             self.start_splitting(netlink)?;
@@ -90,14 +90,15 @@ impl Attachment {
         types: &mut KernelTypes,
         object: &QdiscObject,
     ) -> Result<()> {
-        let (detour, outgoing) = (&self.header().detour, self.is_root_qdisc());
-        let ifb = if outgoing { helpers::add_ifb(netlink, self.id())? } else { detour.target.id() };
+        let (redirect, outgoing) = (&self.header().redirect, self.is_root_qdisc());
+        let ifb =
+            if outgoing { helpers::add_ifb(netlink, self.id())? } else { redirect.target.id() };
         let splitter = helpers::add_splitter(netlink, self.id(), ifb);
         let mut attach = |device, ingress, name| {
             Hook { device, ingress }.attach(netlink, &object.load_hook(types, name)?)
         };
         if outgoing {
-            splitter.context("cannot split super-packets, which `--split off` would do without")?;
+            splitter.context("cannot split GSO packets, which `--split off` would do without")?;
             return attach(ifb, false, "fsb_rejoin");
         }
         let splitter = splitter?;
@@ -111,13 +112,13 @@ impl Attachment {
         let (header, splitter) = (self.header(), Helper::Splitter.find(netlink, self.id())?);
         let splitter = splitter.context("the splitter has vanished")?.index;
         helpers::set_splitting(netlink, splitter, true)?;
-        header.detour.unanswered_since.set(0);
+        header.redirect.unanswered_since.set(0);
         header.passage.unsplit_since.set(0);
-        header.detour.splitter.set(splitter.into());
+        header.redirect.splitter.set(splitter.into());
         Ok(())
     }
 
-    /// Has a running qdisc's super-packets split, by a new splitter unless it has a sound one.
+    /// Has a running qdisc's GSO packets split, by a new splitter unless it has a sound one.
     pub(super) fn renew_splitter(&self, netlink: &mut Netlink) -> Result<()> {
         let mut renew = || {
             if !self.has_gate(netlink)? {
@@ -137,7 +138,7 @@ impl Attachment {
 
     /// Incoming traffic keeps the device, which queued packets may be about to leave through.
     pub(super) fn remove_splitter(&self, netlink: &mut Netlink) -> Result<()> {
-        self.header().detour.splitter.set(0);
+        self.header().redirect.splitter.set(0);
         if self.has_gate(netlink)? {
             return helpers::set_splitting(netlink, self.header().passage.gate.id(), false);
         }
@@ -153,7 +154,7 @@ impl Attachment {
         predecessors: &[&Self],
         rate: Rate,
     ) -> Result<()> {
-        let (header, detour) = (self.header(), &self.header().detour);
+        let (header, redirect) = (self.header(), &self.header().redirect);
         let hooks =
             RelayHooks::load(&self.map, rate).context("cannot load the relay's tc programs")?;
         self.stop_relay(netlink)?;
@@ -164,8 +165,8 @@ impl Attachment {
         }
         self.describe_device(netlink)?;
         header.passage.tickets.set(hooks.tickets.into());
-        detour.lost_earlier.set(detour.diverted.get().saturating_sub(detour.received.get()));
-        detour.target.set(index.into());
+        redirect.lost_earlier.set(redirect.diverted.get().saturating_sub(redirect.received.get()));
+        redirect.target.set(index.into());
         let relay = Starting::spawn(self.id(), tap)?;
 
         let old_hook = header.hook_program.id();
@@ -174,7 +175,7 @@ impl Attachment {
         hooked?;
         relay.confirm()?;
         predecessors.iter().for_each(|old| old.header().live.set(0));
-        detour.unanswered_since.set(0);
+        redirect.unanswered_since.set(0);
         header.live.set(1);
         Ok(())
     }

@@ -52,7 +52,7 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    /// Those of this network namespace, oldest first, working or not.
+    /// The attachments of this network namespace, oldest first, working or not.
     pub fn all() -> Result<Vec<Self>> {
         let namespace = device::namespace_cookie()?;
         let all = SharedMap::all()?.into_iter().map(|map| Self { map });

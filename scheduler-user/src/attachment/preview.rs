@@ -15,7 +15,7 @@ use scheduler_common::layout::{Backend, Direction, Identity, VERSION};
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-/// In bits a second, for a link whose speed cannot be known yet.
+/// The bits a second that are assumed of a link whose speed cannot be known yet.
 const ASSUMED_SPEED: u64 = 1_000_000_000;
 
 pub struct Preview {
@@ -44,7 +44,7 @@ impl Preview {
     ) -> Result<Self, Mistake> {
         match policy.backend {
             Some(BackendChoice::Relay) => {
-                let facts = LinkFacts { super_packet: 0, ..facts };
+                let facts = LinkFacts { gso_max_size: 0, ..facts };
                 Self::new(facts, true, policy, direction, Backend::RELAY)
             }
             _ => Self::new(facts, true, policy, direction, Backend::QDISC),
@@ -100,7 +100,8 @@ pub fn check(file: &ConfigFile) -> Result<Vec<Checked<'_>>> {
     Ok(checked)
 }
 
-/// For an absent interface this is no error, as the file may be meant for another machine.
+/// Why this kernel could not run `policy`. For an absent interface that is no error, as the file
+/// may be meant for another machine.
 fn trouble_here(policy: &Policy) -> Option<String> {
     match backend_here(policy) {
         Err(mistake) => Some(mistake.message),

@@ -86,7 +86,7 @@ impl Attachment {
     /// What it has counted, with all those that it replaced. Needs no lock.
     pub(super) fn totals(&self, netlink: &mut Netlink) -> Result<Box<Totals>> {
         let mut totals: Box<Totals> = bytemuck::zeroed_box();
-        totals.bypassed = self.header().detour.bypassed.get();
+        totals.bypassed = self.header().redirect.bypassed.get();
         totals.lost = self.lost_packets(netlink)?;
         if self.has_layout_1() {
             totals.engine = *layout1::Memory(&self.map.words()?).counters();
@@ -100,14 +100,14 @@ impl Attachment {
     }
 
     fn lost_packets(&self, netlink: &mut Netlink) -> Result<u64> {
-        let detour = &self.header().detour;
+        let redirect = &self.header().redirect;
         if self.backend() != Backend::RELAY {
             return Ok(0);
         }
         // While the tap exists, packets not yet read may still be waiting in it.
         Ok(match Helper::Tap.find(netlink, self.id())? {
-            Some(tap) => detour.lost_earlier.get() + tap.tx_dropped,
-            None => detour.diverted.get().saturating_sub(detour.received.get()),
+            Some(tap) => redirect.lost_earlier.get() + tap.tx_dropped,
+            None => redirect.diverted.get().saturating_sub(redirect.received.get()),
         })
     }
 }

@@ -37,12 +37,12 @@ impl Record {
         self.pod = self.pod.take().or(earlier.pod);
     }
 
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         serde_json::from_slice(bytes)
             .context("its settings were stored by a newer release of fsb; use that release, or detach and attach again")
     }
 
-    pub(super) fn to_bytes(&self) -> Result<Vec<u8>, Mistake> {
+    pub fn to_bytes(&self) -> Result<Vec<u8>, Mistake> {
         let bytes = compact_json(self);
         if bytes.len() > RECORD_BYTES {
             return Err(Mistake::new(format!(

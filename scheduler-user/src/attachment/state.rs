@@ -13,7 +13,7 @@ use serde::Serialize;
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Scheduling,
-    /// Scheduling, but super-packets reach the queue whole.
+    /// Scheduling, but GSO packets reach the queue whole.
     SplitterBroken,
     QdiscReplaced,
     HookRemoved,
@@ -32,7 +32,7 @@ impl State {
         Some(match self {
             Self::Scheduling => return None,
             Self::SplitterBroken => {
-                "super-packets are no longer split, as a helper device or hook of ours is down or gone"
+                "GSO packets are no longer split, as a helper device or hook of ours is down or gone"
             }
             Self::QdiscReplaced => "not scheduling: the qdisc was replaced or removed",
             Self::HookRemoved => "not scheduling: our tc filter was removed",
@@ -46,7 +46,7 @@ impl State {
 impl Attachment {
     /// Reads only shared memory, so it is cheap enough to poll.
     pub fn relay_hangs(&self) -> bool {
-        let since = Nanos(self.header().detour.unanswered_since.get());
+        let since = Nanos(self.header().redirect.unanswered_since.get());
         self.backend() == Backend::RELAY
             && since != Nanos::ZERO
             && crate::relay::now() > since + STALL_LIMIT
@@ -59,11 +59,11 @@ impl Attachment {
 
     /// Whether packets of incoming traffic can get to the queue and back.
     fn has_round_trip(&self, netlink: &mut Netlink) -> Result<bool> {
-        let (detour, passage) = (&self.header().detour, &self.header().passage);
+        let (redirect, passage) = (&self.header().redirect, &self.header().passage);
         // Otherwise it counts as a broken splitter, which `set` can mend.
         let needs_gate = passage.surveyed.get() & 1 != 0
             || self.record().is_ok_and(|record| !record.policy.splits());
-        Ok(is_hooked_and_up(netlink, detour.target.id())?
+        Ok(is_hooked_and_up(netlink, redirect.target.id())?
             && (!needs_gate || self.has_gate(netlink)?))
     }
 
@@ -71,7 +71,7 @@ impl Attachment {
         if self.has_layout_1() {
             return self.state_in_layout_1(netlink);
         }
-        let (header, detour) = (self.header(), &self.header().detour);
+        let (header, redirect) = (self.header(), &self.header().redirect);
         let hooked = self.hook().has(netlink, header.hook_program.id())?;
         let live = header.live.get() != 0;
         let mut up =
@@ -87,7 +87,7 @@ impl Attachment {
         }
         let ifb_up = up(Helper::Ifb)? == Some(true);
         let splitting =
-            hooked && ifb_up && detour.splitter.get() != 0 && up(Helper::Splitter)? == Some(true);
+            hooked && ifb_up && redirect.splitter.get() != 0 && up(Helper::Splitter)? == Some(true);
         Ok(match () {
             () if !self.is_root_qdisc() && !self.has_round_trip(netlink)? => State::HelperBroken,
             () if !live => State::QdiscReplaced,

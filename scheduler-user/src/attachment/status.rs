@@ -37,7 +37,7 @@ pub struct Status {
     pub settings: Settings,
     #[serde(flatten, serialize_with = "attachment_counters")]
     pub counters: AttachmentCounters,
-    /// Packets that a detour would have harmed, by [`Obstacle`].
+    /// Packets that a redirect would have harmed, by [`Obstacle`].
     #[serde(serialize_with = "by_obstacle")]
     pub exempt_packets: [u64; Obstacle::ALL.len()],
     /// What keeps traffic from the queue, each with its fix. Only [`Status::all`] looks for it.
@@ -193,7 +193,7 @@ impl Attachment {
 }
 
 impl Status {
-    /// A sentence for each kind of packet that was spared its detour.
+    /// A sentence for each kind of packet that was spared its redirect.
     pub fn exemptions(&self) -> impl Iterator<Item = String> {
         let whole =
             self.backend == Backend::QDISC.name() && self.direction == Direction::EGRESS.name();

@@ -47,7 +47,7 @@ pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
         mtu: link.mtu,
         ethernet: link.link_type == LinkType::Ethernet,
         speed: unshaped.then(|| device::speed(&link.name)).flatten(),
-        super_packet: if whole { link.super_packet } else { 0 },
+        gso_max_size: if whole { link.gso_max_size } else { 0 },
         backpressure: if unshaped { Backpressure::of_kind(&link.kind) } else { Backpressure::Firm },
     }
 }

@@ -20,7 +20,7 @@ pub struct Census {
     flows: HashMap<Tenancy, Entry<FlowFacts>>,
 }
 
-/// Those that sent or had packets queued, the busiest first.
+/// The hosts and flows that sent or had packets queued, the busiest first.
 #[derive(Clone, Debug, Serialize)]
 pub struct Usage {
     pub seconds: f64,

@@ -4,7 +4,7 @@ use super::{BitsPerSecond, Seconds};
 use scheduler_common::Rate;
 use std::collections::VecDeque;
 
-/// In busy seconds: how many it takes to say anything, and how many are looked back over.
+/// Advice takes this many busy seconds, and looks back over as many as the next constant says.
 const ENOUGH: usize = 120;
 const KEPT: usize = 1800;
 /// A link is steady if its good seconds are no more than this much faster than its bad ones.

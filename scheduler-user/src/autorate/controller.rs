@@ -29,8 +29,8 @@ const SHORT_ROUND_TRIP: Seconds = 0.08;
 const FULL: f64 = 0.8;
 /// Traffic that fills this much of the rate may be the cause of a queue.
 const LOADED: f64 = 0.5;
-/// In jitters: how far the usual kinds of noise lie above their least value on average, and how
-/// far a vote seldom goes beyond that.
+/// These count jitters. They say how far the usual kinds of noise lie above their least value on
+/// average, and how far a vote seldom goes beyond that.
 const MEAN_NOISE: f64 = 2.0;
 const MORE_NOISE: f64 = 2.0;
 /// The least delay that counts as a queue, beyond a packet's time or the link's jitter.
@@ -38,9 +38,10 @@ const LEAST_QUEUE: Seconds = 0.001;
 /// The capacity is measured over a time between these two, which is longer with more jitter.
 const SHORTEST_SPAN: Seconds = 0.045;
 const LONGEST_SPAN: Seconds = 0.4;
-/// In thresholds: a queue up to the first may be a mere burst, and one from the second on is not.
+/// A queue of up to the first of these many thresholds may be a mere burst, and one from the second
+/// on is not.
 const BURSTS: (f64, f64) = (1.5, 3.5);
-/// In thresholds: a queue that bears out any fall in the capacity.
+/// A queue of this many thresholds bears out any fall in the capacity.
 const LONG_QUEUE: f64 = 8.0;
 /// A queue is drained at the pace that would empty it in this time.
 const DRAIN_TIME: Seconds = 0.2;
@@ -81,7 +82,7 @@ struct Crossing {
     behind: Bits,
 }
 
-/// From when a queue shows until it has gone.
+/// The time from when a queue shows until it has gone.
 struct Drain {
     rate_before: BitsPerSecond,
     capacity_before: BitsPerSecond,
@@ -124,7 +125,7 @@ pub struct Controller {
     limits: Limits,
     rate: BitsPerSecond,
     capacity: BitsPerSecond,
-    /// By what part the last few measurements of the capacity have differed.
+    /// The fraction by which the last few measurements of the capacity have differed.
     unrest: f64,
     history: History,
     now: Seconds,

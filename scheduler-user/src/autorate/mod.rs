@@ -28,7 +28,7 @@ pub use reflector::{Health, Standing};
 
 /// A duration, or a time since any fixed moment.
 pub type Seconds = f64;
-/// As the link charges them, with its overhead.
+/// Bits as the link charges them, with its overhead.
 pub type Bits = f64;
 type BitsPerSecond = f64;
 

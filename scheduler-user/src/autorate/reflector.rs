@@ -57,7 +57,7 @@ pub struct Standing {
     pub health: Health,
     /// Whether its timestamps tell the two directions apart.
     pub timestamps: bool,
-    /// Of its last answer.
+    /// The round trip of the reflector's last answer.
     #[serde(rename = "round_trip_seconds")]
     pub round_trip: Option<Seconds>,
     pub probes: u64,

@@ -125,7 +125,7 @@ fn describe(status: &Status) -> String {
             (status.classes.iter().map(|class| class.counters.marked).sum(), "given an ECN mark"),
             (status.counters.unparsed, "not parsed"),
             (status.counters.oversize, "larger than the bounds allow for"),
-            (status.counters.bypassed, "let past a broken detour"),
+            (status.counters.bypassed, "let past a broken redirect"),
             (status.counters.lost, "lost on the way to the relay"),
         ],
     ));

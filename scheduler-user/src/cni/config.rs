@@ -56,7 +56,7 @@ impl Config {
         })
     }
 
-    /// For each direction of the host's interface that has a limit.
+    /// The settings for each direction of the host's interface that has a limit.
     pub fn policies(&self) -> Result<Vec<(Direction, Policy)>, Failure> {
         // As with the standard plugin, limits in the file win over the pod's own.
         let in_file = RATES.iter().any(|(key, _)| !field(&self.whole, key).is_null());
@@ -97,7 +97,7 @@ impl Config {
         Ok(Policy { nat: stated.nat.or(Some(Switch::Off)), ..stated })
     }
 
-    /// For GC: the test of whether the runtime still knows a pod of this network.
+    /// The test by which GC tells whether the runtime still knows a pod of this network.
     pub fn validity(&self) -> Result<impl Fn(&Pod) -> bool, Failure> {
         let list = VALID_ATTACHMENTS.iter().find_map(|key| self.whole.get(key));
         let list = list

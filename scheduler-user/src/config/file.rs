@@ -25,7 +25,7 @@ pub struct ConfigFile {
     root: Node,
     doubts: Vec<Doubt>,
     pub metrics: Metrics,
-    /// By interface name or pattern, and direction.
+    /// The settings of each interface name or pattern, in each direction.
     pub policies: BTreeMap<(String, Direction), Policy>,
 }
 
@@ -85,7 +85,7 @@ impl ConfigFile {
         self.listing_of(device).unwrap_or(device)
     }
 
-    /// Those of [`Self::warnings`] that concern one policy.
+    /// The [`Self::warnings`] that concern one policy.
     pub fn warnings_for(&self, device: &str, direction: Direction) -> Vec<String> {
         let place = ["interfaces", self.entry(device), direction.name()].map(Step::from);
         let doubts = self.doubts.iter().filter(|doubt| doubt.path.starts_with(&place));

@@ -88,7 +88,7 @@ const RULE_KEYS: &[Row] = &[
     ("match", "a rule's fields stand beside its `class`"),
 ];
 
-/// By the kind of value, as its error names it.
+/// The advice for wrong values, by the kind of value as its error names it.
 #[rustfmt::skip]
 const VALUES: &[(&str, &[Row])] = &[
     ("flow mode", &[
@@ -167,7 +167,7 @@ fn has_key<T: Default + serde::Serialize>(key: &str) -> bool {
     serde_json::to_value(T::default()).is_ok_and(|all| all.get(key).is_some())
 }
 
-/// For a word that stands where a setting's key should.
+/// The advice for a word that stands where a setting's key should.
 pub fn of_setting(word: &str, value: Option<&str>) -> Option<String> {
     let lower = word.to_ascii_lowercase();
     look_up(SETTING_KEYS, word, value).or_else(|| {
@@ -185,7 +185,7 @@ pub fn of_setting(word: &str, value: Option<&str>) -> Option<String> {
     })
 }
 
-/// For a key that the struct named `owner` does not have.
+/// The advice for a key that the struct named `owner` does not have.
 pub(super) fn of_key(owner: &str, key: &str, value: Option<&str>) -> Option<String> {
     let is_setting = || has_key::<Policy>(key) || of_setting(key, value).is_some();
     let (rows, misplaced, home) = match owner {
@@ -200,7 +200,7 @@ pub(super) fn of_key(owner: &str, key: &str, value: Option<&str>) -> Option<Stri
     look_up(rows, key, value).or_else(|| misplaced.then(|| format!("it belongs under {home}")))
 }
 
-/// For a word that is no value of this `kind`.
+/// The advice for a word that is no value of this `kind`.
 pub(super) fn of_value(kind: &str, word: &str) -> Option<String> {
     if kind == "link keyword" && word.parse::<i16>().is_ok() {
         return Some(format!("write `link: overhead {word}`"));

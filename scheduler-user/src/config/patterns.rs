@@ -9,7 +9,7 @@ pub fn is_pattern(name: &str) -> bool {
     name.contains(WILDCARDS)
 }
 
-/// Of the patterns among `entries` that match `interface`, the one that spells out the most of it.
+/// The pattern among `entries` that matches `interface` and spells out the most of it.
 pub fn best_pattern<'a>(
     entries: impl Iterator<Item = &'a str>,
     interface: &str,

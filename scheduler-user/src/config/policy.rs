@@ -83,7 +83,7 @@ pub struct Policy {
     #[arg(long, value_name = "TIME")]
     pub rtt: Option<RoundTrip>,
 
-    /// Split super-packets before the queue [default: on]
+    /// Split GSO packets before the queue [default: on]
     #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub split: Option<Switch>,
 

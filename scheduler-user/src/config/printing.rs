@@ -17,7 +17,7 @@ pub fn to_yaml(policies: &BTreeMap<(String, Direction), Policy>) -> String {
     yaml::write(&json!({ "interfaces": interfaces }))
 }
 
-/// With the file's keys and values. A setting that is not stated is null.
+/// Writes `settings` with the file's keys and values. A setting that is not stated is null.
 pub fn to_json(settings: &impl serde::Serialize) -> Value {
     let mut settings = serde_json::to_value(settings).expect("settings have only text keys");
     for (key, value) in settings.as_object_mut().into_iter().flatten() {

@@ -32,7 +32,7 @@ pub struct Rule {
     pub mark: Option<List<Masked>>,
     pub priority: Option<List<Masked>>,
     pub vlan_priority: Option<List<VlanPriority>>,
-    /// In bytes, from the IP header on.
+    /// The packet's bytes, from the IP header on.
     pub size: Option<List<Span>>,
 }
 
@@ -55,7 +55,7 @@ const PROTOCOLS: [(&str, u8); 12] = [
 ];
 
 impl Protocol {
-    /// Its number, if it has no name.
+    /// The protocol's name, or its number if it has none.
     pub fn name(self) -> String {
         let known = PROTOCOLS.iter().find(|&&(_, number)| number == self.0);
         known.map_or(self.to_string(), |&(name, _)| name.into())

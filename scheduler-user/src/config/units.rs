@@ -113,7 +113,7 @@ impl fmt::Display for LinkRate {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PolicerRate {
     Fixed(Rate),
-    /// Of the link's rate.
+    /// A percentage of the link's rate.
     Percent(f64),
 }
 

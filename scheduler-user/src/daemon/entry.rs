@@ -16,14 +16,15 @@ use scheduler_common::layout::{Backend, Direction};
 use std::time::Instant;
 
 pub struct Entry {
-    /// As in the file, where it may be one of the link's alternative names.
+    /// The name in the file, which may be one of the link's alternative names.
     name: String,
     direction: Direction,
-    /// Of the file's policy.
+    /// The fingerprint of the file's policy.
     fingerprint: u64,
     /// The file's, or what `fsb set` has made of it since.
     policy: Policy,
-    /// From a reload until the file's policy is applied.
+    /// Whether the file's policy must replace what `fsb set` has changed, as it must after a
+    /// reload.
     overrule: bool,
     held: Option<Held>,
     link: Option<Link>,
@@ -106,7 +107,7 @@ impl Entry {
         self.held.as_ref().map(|held| &held.attachment)
     }
 
-    /// Its link, if that is there and its settings have `autorate`.
+    /// The entry's link, if that is there and its settings have `autorate`.
     pub fn link_to_follow(&self) -> Option<&Link> {
         self.link.as_ref().filter(|_| self.policy.autorate.is_some())
     }
@@ -143,7 +144,7 @@ impl Entry {
 
     /// Brings the kernel in line, as far as the back-off allows. A failure goes no further than
     /// this entry.
-    pub fn mend(&mut self, manager: &mut Manager, link: Option<&Link>) {
+    pub fn reconcile(&mut self, manager: &mut Manager, link: Option<&Link>) {
         let Some(link) = link else {
             self.take_over_settings(None);
             (self.held, self.link, self.condition) = (None, None, Condition::NoLink);

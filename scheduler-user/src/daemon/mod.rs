@@ -8,9 +8,9 @@ mod autorate;
 mod backoff;
 mod entry;
 mod journal;
-mod keeper;
 mod metrics;
 mod qdisc_log;
+mod reconciler;
 mod vetting;
 
 pub use autorate::guard::run as guard_rates;
@@ -22,8 +22,8 @@ use crate::kernel::readable::Readable;
 use crate::kernel::{device, privileges};
 use anyhow::{Context, Result};
 use autorate::Autorate;
-use keeper::Keeper;
 use metrics::Exporter;
+use reconciler::Reconciler;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use std::path::{Path, PathBuf};
@@ -74,13 +74,13 @@ async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
     exporter.insist_on(file.metrics).await;
 
     let mut autorate = Autorate::default();
-    let mut keeper = pass(Keeper::new(file), &exporter).await?;
-    announce("ready", &keeper);
+    let mut reconciler = pass(Reconciler::new(file), &exporter).await?;
+    announce("ready", &reconciler);
     loop {
-        autorate.assign(keeper.assignments())?;
+        autorate.assign(reconciler.assignments())?;
         tokio::select! {
             _ = hangups.recv() => {
-                keeper = reload(path, keeper, &mut exporter).await?;
+                reconciler = reload(path, reconciler, &mut exporter).await?;
                 continue;
             }
             woken = news.wait() => {
@@ -88,9 +88,9 @@ async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
                 sleep(SETTLE).await;
                 events.drain().context("cannot read netlink events")?;
             }
-            () = pass_is_due(&keeper) => {}
+            () = pass_is_due(&reconciler) => {}
         }
-        keeper = pass(keeper, &exporter).await?;
+        reconciler = pass(reconciler, &exporter).await?;
     }
 }
 
@@ -98,26 +98,30 @@ async fn read(path: PathBuf, occasion: Occasion) -> Result<ConfigFile> {
     spawn_blocking(move || vetting::read(&path, occasion)).await?
 }
 
-async fn pass(mut keeper: Keeper, exporter: &Exporter) -> Result<Keeper> {
-    exporter.expect(keeper.roster());
-    let keeper = spawn_blocking(move || {
-        keeper.pass();
-        keeper
+async fn pass(mut reconciler: Reconciler, exporter: &Exporter) -> Result<Reconciler> {
+    exporter.expect(reconciler.expected());
+    let reconciler = spawn_blocking(move || {
+        reconciler.pass();
+        reconciler
     })
     .await?;
-    exporter.expect(keeper.roster());
-    Ok(keeper)
+    exporter.expect(reconciler.expected());
+    Ok(reconciler)
 }
 
-async fn pass_is_due(keeper: &Keeper) {
-    let due = keeper.next_pass();
-    let step = if keeper.has_relays() { RELAY_WATCH } else { Duration::MAX };
-    while Instant::now() < due && !keeper.sees_a_new_hang() {
+async fn pass_is_due(reconciler: &Reconciler) {
+    let due = reconciler.next_pass();
+    let step = if reconciler.has_relays() { RELAY_WATCH } else { Duration::MAX };
+    while Instant::now() < due && !reconciler.sees_a_new_hang() {
         sleep(due.saturating_duration_since(Instant::now()).min(step)).await;
     }
 }
 
-async fn reload(path: &Path, mut keeper: Keeper, exporter: &mut Exporter) -> Result<Keeper> {
+async fn reload(
+    path: &Path,
+    mut reconciler: Reconciler,
+    exporter: &mut Exporter,
+) -> Result<Reconciler> {
     let mut reloading = vec![NotifyState::Reloading];
     reloading.extend(NotifyState::monotonic_usec_now());
     tell_systemd(&reloading);
@@ -127,9 +131,9 @@ async fn reload(path: &Path, mut keeper: Keeper, exporter: &mut Exporter) -> Res
     };
     match accepted.await {
         Ok(file) => {
-            keeper.reload(file);
-            keeper = pass(keeper, exporter).await?;
-            announce("reloaded", &keeper);
+            reconciler.reload(file);
+            reconciler = pass(reconciler, exporter).await?;
+            announce("reloaded", &reconciler);
         }
         Err(error) => {
             let text = format!("reload refused, and the running settings stay: {error:#}");
@@ -137,11 +141,11 @@ async fn reload(path: &Path, mut keeper: Keeper, exporter: &mut Exporter) -> Res
             tell_systemd(&[NotifyState::Ready, NotifyState::Status(&text)]);
         }
     }
-    Ok(keeper)
+    Ok(reconciler)
 }
 
-fn announce(what: &str, keeper: &Keeper) {
-    log::info!("{what}: {}", keeper.summary());
+fn announce(what: &str, reconciler: &Reconciler) {
+    log::info!("{what}: {}", reconciler.summary());
     tell_systemd(&[NotifyState::Ready, NotifyState::Status("")]);
 }
 

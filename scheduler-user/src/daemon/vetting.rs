@@ -26,7 +26,7 @@ pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
     }
     // An absent link may turn out to be a tunnel, whose small packets allow shorter delays.
     let small_link =
-        LinkFacts { mtu: 576, ethernet: false, super_packet: 0, ..LinkFacts::default() };
+        LinkFacts { mtu: 576, ethernet: false, gso_max_size: 0, ..LinkFacts::default() };
     for ((device, direction), policy) in &file.policies {
         let or_on = |facts, mistake| Preview::assuming(facts, policy, *direction).or(Err(mistake));
         let verdict = match netlink.link_named(device)? {

@@ -41,7 +41,7 @@ impl Finding {
         Self { verdict: Verdict::Ok, text: text.into(), fix: None }
     }
 
-    /// From one of the errors that commands give, which read "cause; fix".
+    /// Splits one of the errors that commands give, which read "cause; fix".
     fn of_error(verdict: Verdict, error: &anyhow::Error) -> Self {
         let message = error.to_string();
         match message.split_once("; ") {

@@ -123,7 +123,7 @@ impl Cake {
         self.losses.push(format!("`{option}` does not carry over: {reason}"));
     }
 
-    /// For the qdiscs that CAKE is not, which may have it off.
+    /// Turns ECN off, as qdiscs other than CAKE may have it.
     pub fn turn_off_ecn(&mut self) {
         self.settings.ecn = Some(Switch::Off);
     }

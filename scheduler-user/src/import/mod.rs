@@ -70,7 +70,7 @@ impl Findings {
         self.read_bytes(path, &encoding::read(path)?)
     }
 
-    fn read_bytes(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
+    pub fn read_bytes(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
         let title = encoding::title(path);
         encoding::check_size(&title, bytes)?;
         let text = decode(bytes).map_err(|error| anyhow!(error.in_file(&title)))?;
@@ -97,7 +97,8 @@ impl Findings {
             || tc::read_fragments(text, self)?)
     }
 
-    /// By interface name and direction. `fsb check` accepts them on a plain Ethernet link.
+    /// The settings of each interface and direction. `fsb check` accepts them on a plain Ethernet
+    /// link.
     pub fn policies(&mut self, choice: Choice) -> Result<BTreeMap<(String, Direction), Policy>> {
         let mut policies = BTreeMap::new();
         for placed in pairing::place(self, choice)? {

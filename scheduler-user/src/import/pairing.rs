@@ -21,12 +21,12 @@ pub struct Placed {
     pub interface: String,
     pub direction: Direction,
     pub cake: Cake,
-    /// By the filters that its packets pass.
+    /// What the filters that its packets pass restore from conntrack.
     pub restored: Vec<Restored>,
 }
 
 /// An interface, if it is known, and a direction.
-type Place = (Option<String>, Direction);
+type HookId = (Option<String>, Direction);
 
 pub fn place(findings: &mut Findings, choice: Choice) -> Result<Vec<Placed>> {
     let Findings { shapers, filters, hooked, warnings } = findings;
@@ -104,7 +104,7 @@ impl Input<'_> {
         device.to_ascii_lowercase().contains("ifb") || !self.redirects_to(device).is_empty()
     }
 
-    fn places_of(&self, shaper: &Shaper, warnings: &mut Vec<String>) -> Vec<Place> {
+    fn places_of(&self, shaper: &Shaper, warnings: &mut Vec<String>) -> Vec<HookId> {
         let device = shaper.device.clone();
         if let Some(direction) = shaper.direction {
             return vec![(device, direction)];

@@ -26,11 +26,11 @@ pub struct Variable {
 #[derive(Default)]
 pub struct Script {
     pub commands: Vec<Command>,
-    /// With their last values.
+    /// The variables, with their last values.
     pub variables: HashMap<String, Variable>,
     /// The variables that something refers to.
     pub used: HashSet<String>,
-    /// Those that were given a new value after an `if` or the like, which is not followed.
+    /// The variables that were given a new value after an `if` or the like, which is not followed.
     pub uncertain: Vec<String>,
     branches: bool,
     expanded: usize,

@@ -8,7 +8,7 @@ use crate::kernel::netlink::Restored;
 use std::collections::HashMap;
 
 const CAKES: [&str; 2] = ["cake", "cake_mq"];
-/// In bytes; far more than all of CAKE's options take.
+/// All of CAKE's options together take far fewer bytes than this.
 const LONGEST_LISTING: usize = 1000;
 const OTHER_SHAPERS: [&str; 3] = ["htb", "hfsc", "tbf"];
 
@@ -38,7 +38,7 @@ pub fn read(script: &Script, findings: &mut Findings) -> Result<bool, Remark> {
     Ok(true)
 }
 
-/// For a command after root's prompt, which looks like a comment, and for options on their own.
+/// Reads a command after root's prompt, which looks like a comment, or options on their own.
 pub fn read_fragments(text: &str, findings: &mut Findings) -> Result<bool, Remark> {
     let command = |line: &str| {
         let rest = line.trim_start().strip_prefix("# ").filter(|rest| rest.starts_with("tc "));
@@ -108,13 +108,13 @@ impl<'a> Head<'a> {
 }
 
 /// A qdisc's device, its parent, and in a listing its handle.
-type Place = [Option<String>; 3];
+type QdiscId = [Option<String>; 3];
 
 #[derive(Default)]
 struct Reader {
     found: Findings,
     /// The index of the shaper that is in each place now.
-    places: HashMap<Place, usize>,
+    places: HashMap<QdiscId, usize>,
     /// The device of the last `show` command, whose answer does not repeat it.
     asked: Option<String>,
     /// The shaper of the line before, and the options so far, if that line was of a listing.
@@ -202,7 +202,7 @@ impl Reader {
     }
 
     /// The index of the shaper there, which is new if there was none. `None` unless `kind` is CAKE.
-    fn shaper_at(&mut self, place: Place, kind: &str) -> Option<usize> {
+    fn shaper_at(&mut self, place: QdiscId, kind: &str) -> Option<usize> {
         let [device, parent, _] = place.clone();
         if ["ingress", "clsact"].contains(&kind) {
             self.found.hooked.extend(device);

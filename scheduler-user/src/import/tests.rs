@@ -144,7 +144,7 @@ fn import_as(name: &str, bytes: &[u8], choice: Choice) -> Result<(String, String
     Ok((printing::to_yaml(&findings.policies(choice)?), findings.warnings.join("\n")))
 }
 
-/// With the file's text on one line.
+/// Imports `text`, and gives the resulting file on one line.
 #[track_caller]
 fn import(text: &str) -> (String, String) {
     let (yaml, warnings) = import_as("f", text.as_bytes(), Choice::default()).unwrap();

@@ -228,7 +228,7 @@ pub fn program_with_id(id: u32) -> io::Result<OwnedFd> {
     })
 }
 
-/// Of a program or a map.
+/// The id of a program or a map.
 pub fn id_of(object: BorrowedFd) -> io::Result<u32> {
     // The descriptions of both start with the type and the id.
     let mut info = [0_u32; 2];

@@ -16,10 +16,10 @@ const IDENTIFIER_OFFSET: u32 = 4;
 pub struct IcmpSocket(Socket);
 
 pub struct Received<'a> {
-    /// With its IP header for IPv4, and without for IPv6.
+    /// The packet comes with its IP header for IPv4, and without for IPv6.
     pub packet: &'a [u8],
     pub from: IpAddr,
-    /// By the kernel, so that it does not matter how soon we read it.
+    /// The kernel takes this time, so it does not matter how soon we read the packet.
     pub at: SystemTime,
 }
 

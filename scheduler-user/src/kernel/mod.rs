@@ -22,7 +22,7 @@ pub fn failed_with(error: &anyhow::Error, codes: &[i32]) -> bool {
     code.is_some_and(|code| codes.contains(&code))
 }
 
-/// For removals: what is gone already needs no removing.
+/// Lets a removal succeed if the thing is gone already.
 pub fn allow_gone(result: anyhow::Result<()>) -> anyhow::Result<()> {
     result.or_else(|error| {
         if failed_with(&error, &[libc::ENOENT, libc::ENODEV]) { Ok(()) } else { Err(error) }

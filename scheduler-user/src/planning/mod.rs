@@ -3,7 +3,7 @@
 //! They touch no interface. They use `config`, `schedule` and the engine, and nothing but the list
 //! of commands uses them.
 
-mod capture;
+pub mod capture;
 pub mod cli;
 mod models;
 mod plan;

@@ -89,8 +89,8 @@ fn charts_of(measure: &Measure, runs: &[Run], swept: Option<&Swept>) -> Vec<Char
     classes.map(chart).collect()
 }
 
-/// For each discipline, the delay that each share of a class's packets kept under. The charts
-/// share one scale.
+/// Draws, for each discipline, the delay that each share of a class's packets kept under. The
+/// charts share one scale.
 pub fn replay(outcomes: &[Outcome]) -> Vec<Chart> {
     let all_series: Vec<_> = outcomes.iter().map(percentiles).collect();
     let points = all_series.iter().flatten().flat_map(|series| &series.points);

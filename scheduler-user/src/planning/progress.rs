@@ -6,7 +6,7 @@ pub fn bar(length: u64) -> ProgressBar {
     styled(ProgressBar::new(length), "{wide_bar} {percent:>3}%, {eta} left")
 }
 
-/// For input whose length is not known.
+/// A count of bytes, for input whose length is not known.
 pub fn byte_count() -> ProgressBar {
     styled(ProgressBar::no_length(), "{decimal_bytes} read; Ctrl-C gives the results so far")
 }

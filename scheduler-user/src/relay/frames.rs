@@ -14,13 +14,14 @@ pub const NEEDS_CHECKSUM: u8 = 1;
 
 /// A packet that the hook has diverted.
 pub struct Diverted<'a> {
-    /// As the interface has it: with no offloaded tag, and on a raw-IP device no Ethernet header.
+    /// The frame as the interface has it: with no offloaded tag, and on a raw-IP device no Ethernet
+    /// header.
     pub frame: &'a [u8],
     pub facts: PacketFacts,
     ticket: Ticket,
     /// The offloaded VLAN tag, with its type.
     tag: Option<[u8; TAG]>,
-    /// From the Ethernet type on.
+    /// The frame from its Ethernet type on.
     rest: &'a [u8],
 }
 
@@ -55,7 +56,7 @@ impl<'a> Diverted<'a> {
         self.ticket.lane
     }
 
-    /// The super-packet that it is a piece of, if any.
+    /// The GSO packet that it is a piece of, if any.
     pub fn whole(&self) -> Option<Stub> {
         (self.ticket.in_pieces != 0).then_some(self.ticket.stub)
     }
@@ -87,7 +88,7 @@ pub fn mark(written: &mut [u8]) {
     }
 }
 
-/// Likewise clears its DSCP.
+/// Clears the DSCP in what [`Diverted::write_back`] wrote.
 pub fn wash(written: &mut [u8]) {
     let frame = &mut written[TAP_HEADER..];
     if let Some((wash, _)) = Rewrite::wash(frame, LinkLayer::Ethernet) {

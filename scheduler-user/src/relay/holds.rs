@@ -13,7 +13,7 @@ const PATIENCE: Nanos = Nanos::from_millis(50);
 
 #[derive(Default)]
 pub struct Holds {
-    /// Those taken since the last [`Self::publish`].
+    /// The holds that were taken since the last [`Self::publish`].
     taken: Batch,
     given_back: Batch,
     /// These are given back once `written_by_then` packets have returned to the interface.
@@ -42,18 +42,18 @@ impl Batch {
     /// Adds `each` to the shared counts for every hold, and forgets them.
     fn apply(&mut self, shared: &FastPath, each: i64) {
         for lane in self.lanes.drain(..) {
-            shared.detoured_in(lane).atomic().fetch_add(each.cast_unsigned(), Release);
+            shared.redirected_in(lane).atomic().fetch_add(each.cast_unsigned(), Release);
         }
         let total = std::mem::take(&mut self.count).wrapping_mul(each.cast_unsigned());
         if total != 0 {
-            shared.detoured.atomic().fetch_add(total, Release);
+            shared.redirected.atomic().fetch_add(total, Release);
         }
     }
 }
 
 impl Holds {
     pub fn new(shared: &FastPath) -> Self {
-        shared.forget_detoured();
+        shared.forget_redirected();
         Self { written: shared.returned.get(), ..Self::default() }
     }
 
@@ -63,6 +63,11 @@ impl Holds {
 
     pub fn give_back(&mut self, lane: Lane) {
         self.given_back.add(lane);
+    }
+
+    /// The packets that were written and have not come back to the interface yet.
+    pub fn unreturned(&self, shared: &FastPath) -> u64 {
+        self.written.saturating_sub(shared.returned.get())
     }
 
     pub fn note_written(&mut self) {
@@ -98,7 +103,7 @@ mod tests {
     fn a_hold_lasts_until_its_packet_is_back_or_must_be_lost() {
         let (shared, lane) = (FastPath::zeroed(), Lane::UNKNOWN);
         let mut holds = Holds::new(&shared);
-        let held = || (shared.detoured.get(), shared.detoured_in(lane).get());
+        let held = || (shared.redirected.get(), shared.redirected_in(lane).get());
         let write_one = |holds: &mut Holds, now| {
             holds.take(lane);
             holds.note_written();

@@ -10,7 +10,7 @@ mod nat;
 mod outbox;
 mod priority;
 mod queue;
-mod segments;
+pub mod segments;
 mod tickets;
 mod wakes;
 mod watch;
@@ -56,7 +56,7 @@ fn serve(attachment: u32, starter: &mut std::fs::File) -> Result<()> {
     // It is about to parse whatever anyone sends.
     privileges::keep_only_net_admin()?;
     let header = map.header();
-    let watch = Watch::start(header.identity.device, header.detour.target.id())?;
+    let watch = Watch::start(header.identity.device, header.redirect.target.id())?;
     header.relay_process.set(std::process::id().into());
     writeln!(starter, "{READY}")?;
     starter.read_exact(&mut [0])?;

@@ -22,7 +22,7 @@ const QUESTION_BURST: Nanos = Nanos(256 * QUESTION_SPACING.0);
 const CHECK_EVERY: Nanos = Nanos::from_millis(100);
 
 enum Socket {
-    /// With the time at which to look again.
+    /// Nothing tracks connections now. It holds the time at which to look again.
     Unneeded(Nanos),
     /// Opening may load modules, for which packets must not wait.
     Opening(JoinHandle<Option<Conntrack>>),

@@ -3,6 +3,7 @@
 use super::frames::{self, TAP_HEADER};
 use super::holds::Holds;
 use super::segments::Run;
+use scheduler_common::layout::Shared;
 use scheduler_common::layout::relay::{Parcels, Stub};
 use std::io::IoSlice;
 use std::os::fd::BorrowedFd;
@@ -10,9 +11,9 @@ use std::os::fd::BorrowedFd;
 /// What decides a packet's place in a batch.
 #[derive(Clone, Copy)]
 pub struct Origin {
-    /// The same for all packets of a flow. Lower groups are written first.
+    /// All packets of a flow have one group. Lower groups are written first.
     pub group: u32,
-    /// The super-packet that it was split from, if any.
+    /// The GSO packet that it was split from, if any.
     pub whole: Option<Stub>,
 }
 
@@ -34,20 +35,21 @@ impl<'a> Outbox<'a> {
         self.packets.push((origin, std::mem::replace(bytes, self.spare.pop().unwrap_or_default())));
     }
 
-    /// Writes each flow's packets in a row, and pieces of one super-packet as one again. A write
+    /// Writes each flow's packets in a row, and pieces of one GSO packet as one again. A write
     /// fails only if the tap is down or gone, and then the relay is about to end.
-    pub fn flush(&mut self, parcels: &Parcels, holds: &mut Holds) {
+    pub fn flush(&mut self, shared: &Shared, holds: &mut Holds) {
         self.packets.sort_by_key(|(origin, _)| origin.group);
         let mut rest = &self.packets[..];
         while let [(origin, bytes), ..] = rest {
             let siblings = rest.iter().take_while(|(it, _)| it.whole == origin.whole);
             let pieces = siblings.map(|(_, bytes)| frames::unpack(bytes).0);
-            let count = match origin.whole.and_then(|_| Run::join(pieces)) {
+            let has_parcel = |_: &Stub| holds.unreturned(&shared.fast_path) < Parcels::COUNT as u64;
+            let count = match origin.whole.filter(has_parcel).and_then(|_| Run::join(pieces)) {
                 Some(mut run) => {
                     self.parcels_sent += 1;
                     let addresses = run.addresses();
                     *addresses =
-                        parcels.send(self.parcels_sent, *addresses, frames::unpack(bytes).1);
+                        shared.parcels.send(self.parcels_sent, *addresses, frames::unpack(bytes).1);
                     let tap_header: [u8; TAP_HEADER] = run.tap_header();
                     let parts = [&tap_header, run.headers()].into_iter();
                     let parts: Vec<_> =

@@ -33,7 +33,7 @@ impl Priority {
         Self { allowed, real_time: allowed, window_start: now, used, respite_until }
     }
 
-    /// For every turn of the relay's loop.
+    /// The relay calls this in every turn of its loop.
     pub fn review(&mut self, now: Nanos) {
         let elapsed = now.since(self.window_start);
         if !self.allowed || elapsed < WINDOW {

@@ -17,7 +17,9 @@ use scheduler_common::layout::fast_path::Lane;
 use scheduler_common::layout::relay::Receipt;
 use scheduler_common::layout::{Shared, Word, wake_time};
 use scheduler_common::settings::FlowMode;
-use scheduler_common::{Bytes, Class, Departure, Host, MAX_CATCH_UP, Nanos, Offer, SLOTS, SlotId};
+use scheduler_common::{
+    Bytes, Class, Departure, Host, MAX_CATCH_UP, Nanos, PacketInfo, SLOTS, SlotId,
+};
 use std::cell::RefCell;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -29,7 +31,7 @@ const IDLE_SLEEP: Nanos = Nanos::from_millis(200);
 const RETURN_SLEEP: Nanos = Nanos::from_millis(1);
 /// The most packets read, or written, before the other side gets a turn.
 const BATCH: usize = 64;
-/// That of a full packet at about 500 Mbit/s. A slower link's batches have too few to join.
+/// This is a full packet's time at about 500 Mbit/s. A slower link's batches have too few to join.
 const BATCH_FROM_PACKET_TIME: Nanos = Nanos(25_000);
 /// More than any packet that the hook can divert.
 const READ_BYTES: usize = 128 * 1024;
@@ -61,7 +63,7 @@ impl Host for Process {
 #[derive(Clone, Copy)]
 enum Occupant {
     Packet(Lane, Origin),
-    /// For a packet of this charge that took the fast path.
+    /// It stands in for a packet of this charge that took the fast path.
     StandIn(Bytes),
 }
 
@@ -129,7 +131,7 @@ impl<'a> Queue<'a> {
         // What has taken the fast path did so at the old rate.
         self.tickets.read_until(now(), &mut self.holds);
         self.charge_receipts(Nanos::NEVER);
-        while self.stand_ins != 0 && matches!(self.depart(Nanos::NEVER), Departure::Send(_)) {}
+        while self.stand_ins != 0 && matches!(self.dequeue(Nanos::NEVER), Departure::Send(_)) {}
         self.flush();
         while self.shared.header.exchange().is_pending() {
             let exchange = |word: &Word, old, new| {
@@ -155,7 +157,7 @@ impl<'a> Queue<'a> {
 
     /// Queues what the tap has. Returns whether it may have more.
     pub fn receive(&mut self) -> Result<bool> {
-        self.shared.header.detour.unanswered_since.set(0);
+        self.shared.header.redirect.unanswered_since.set(0);
         let (start, mut incoming) = (now(), std::mem::take(&mut self.incoming));
         let mut busy = true;
         for _ in 0..BATCH {
@@ -179,18 +181,18 @@ impl<'a> Queue<'a> {
     fn enqueue(&mut self, bytes: &mut [u8]) {
         let redeem = |stub| self.tickets.redeem(stub, &mut self.holds);
         let Some(packet) = Diverted::parse(bytes, self.link_layer, redeem) else { return };
-        let (received, seen_at) = (&self.shared.header.detour.received, packet.seen_at());
+        let (received, seen_at) = (&self.shared.header.redirect.received, packet.seen_at());
         received.set(received.get() + 1);
         self.charge_receipts(seen_at);
         // Its time on the way here counts toward its delay. What was due to leave before it came
         // leaves first, so that a slow read does not make it meet a fuller queue.
-        while let Departure::Send(_) = self.depart(seen_at) {}
-        let offer = self.classify(packet.frame, packet.facts, seen_at);
-        let arrival = self.shared.scheduler.arrive(&offer, seen_at);
+        while let Departure::Send(_) = self.dequeue(seen_at) {}
+        let info = self.classify(packet.frame, packet.facts, seen_at);
+        let arrival = self.shared.scheduler.enqueue(&info, seen_at);
         if let Some(slot) = arrival.queued {
             let washes = self.shared.scheduler.settings().washes;
             let stored =
-                self.occupy(slot, Occupant::Packet(packet.lane(), origin_of(&packet, &offer)));
+                self.occupy(slot, Occupant::Packet(packet.lane(), origin_of(&packet, &info)));
             packet.write_back(stored);
             if washes {
                 frames::wash(stored);
@@ -202,7 +204,7 @@ impl<'a> Queue<'a> {
         }
     }
 
-    fn classify(&self, frame: &[u8], facts: PacketFacts, now: Nanos) -> Offer {
+    fn classify(&self, frame: &[u8], facts: PacketFacts, now: Nanos) -> PacketInfo {
         let (settings, mut classifier) = (self.shared.scheduler.settings(), Classifier::zeroed());
         classifier.read(frame, self.link_layer, settings);
         let facts = BehindNat { facts, nat: &self.nat, now };
@@ -213,25 +215,25 @@ impl<'a> Queue<'a> {
     fn charge_receipts(&mut self, time: Nanos) {
         while let Some(receipt) = self.tickets.receipt_until(time) {
             let Receipt { passed_at, class, .. } = receipt;
-            while let Departure::Send(_) = self.depart(passed_at) {}
+            while let Departure::Send(_) = self.dequeue(passed_at) {}
             let head = &receipt.head[..usize::from(receipt.head_length).min(Receipt::HEAD_BYTES)];
             let facts = PacketFacts::new(self.link_layer, Bytes(receipt.size));
-            let offer = Offer {
+            let info = PacketInfo {
                 // The settings may have changed since.
                 class: class.min(self.shared.scheduler.settings().last),
                 charge: Bytes(receipt.charge.into()),
                 ..self.classify(head, facts, passed_at)
             };
-            self.shared.scheduler.note_sent_early(&offer, passed_at);
+            self.shared.scheduler.note_sent_early(&info, passed_at);
             // It passed while this process stood still, in link time that the queue has lost anyway.
             if self.shared.scheduler.backlog() != self.stand_ins && passed_at + MAX_CATCH_UP < now()
             {
                 continue;
             }
-            let arrival = self.shared.scheduler.arrive_as_stand_in(&offer, passed_at);
+            let arrival = self.shared.scheduler.enqueue_stand_in(&info, passed_at);
             match arrival.queued {
-                Some(slot) => drop(self.occupy(slot, Occupant::StandIn(offer.charge))),
-                None => self.owe(offer.charge),
+                Some(slot) => drop(self.occupy(slot, Occupant::StandIn(info.charge))),
+                None => self.owe(info.charge),
             }
             arrival.pushed_out.inspect(|&slot| self.drop_from(slot));
         }
@@ -280,7 +282,7 @@ impl<'a> Queue<'a> {
 
     /// Sends what is due. Returns how long there is until more is.
     pub fn send(&mut self) -> Nanos {
-        let mut departures = (0..BATCH).map(|_| self.depart(Nanos::NEVER));
+        let mut departures = (0..BATCH).map(|_| self.dequeue(Nanos::NEVER));
         let last = departures.find(|departure| !matches!(departure, Departure::Send(_)));
         self.flush();
         let (now, Shared { scheduler, fast_path, .. }) = (now(), &*self.shared);
@@ -299,7 +301,7 @@ impl<'a> Queue<'a> {
     }
 
     /// Sends the next packet if it is due both now and by `horizon`.
-    fn depart(&mut self, horizon: Nanos) -> Departure {
+    fn dequeue(&mut self, horizon: Nanos) -> Departure {
         let scheduler = &mut self.shared.scheduler;
         let due = scheduler.link_free_at();
         if scheduler.backlog() == 0 {
@@ -310,7 +312,7 @@ impl<'a> Queue<'a> {
         }
         // Stand-ins may be read long after their packets left, and keep to those packets' times.
         let now = if scheduler.backlog() == self.stand_ins { due.min(now()) } else { now() };
-        let departure = scheduler.depart(now, &mut self.host);
+        let departure = scheduler.dequeue(now, &mut self.host);
         while let Some(slot) = self.host.freed.pop() {
             self.drop_from(slot);
         }
@@ -335,13 +337,13 @@ impl<'a> Queue<'a> {
     }
 
     fn flush(&mut self) {
-        self.outbox.flush(&self.shared.parcels, &mut self.holds);
+        self.outbox.flush(self.shared, &mut self.holds);
     }
 }
 
 /// The top class goes first in a batch.
-fn origin_of(packet: &Diverted, offer: &Offer) -> Origin {
-    let group = if offer.class == Class::TOP { 0 } else { offer.flow_hash as u32 | 1 };
+fn origin_of(packet: &Diverted, info: &PacketInfo) -> Origin {
+    let group = if info.class == Class::TOP { 0 } else { info.flow_hash as u32 | 1 };
     Origin { group, whole: packet.whole() }
 }
 

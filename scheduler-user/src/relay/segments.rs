@@ -1,4 +1,4 @@
-//! Joins consecutive pieces of one TCP super-packet, so that they cross the kernel once.
+//! Joins consecutive pieces of one TCP GSO packet, so that they cross the kernel once.
 //!
 //! The kernel made these pieces and their checksums itself, so there is nothing to verify. It splits
 //! the result into the same pieces again, or the card does.
@@ -67,7 +67,7 @@ impl Shape {
     }
 }
 
-/// Two or more pieces, as one super-packet.
+/// Two or more pieces, as one GSO packet.
 pub struct Run<'a> {
     shape: Shape,
     headers: [u8; LONGEST_HEADERS],
@@ -139,7 +139,7 @@ mod tests {
 
     const TCP_AT: usize = ETHERNET + 20;
 
-    /// Piece `number` of an IPv4 super-packet, whose sequence numbers and ids wrap round.
+    /// Piece `number` of an IPv4 GSO packet, whose sequence numbers and ids wrap round.
     fn piece(number: u16) -> Vec<u8> {
         let mut frame = vec![0; TCP_AT + 20];
         frame[12..24].copy_from_slice(&[8, 0, 0x45, 2, 0, 140, 0, 0, 0x40, 0, 64, TCP]);

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-/// Nothing says when a super-packet's last piece has come, or that the tap has dropped a packet.
+/// Nothing says when a GSO packet's last piece has come, or that the tap has dropped a packet.
 /// So a ticket goes when it is this much older than an empty tap, or the oldest of too many.
 const LONGEST_KEPT: Nanos = Nanos::from_millis(1000);
 /// More than the ring holds, so that reading all of it displaces none that is still needed.
@@ -24,7 +24,7 @@ pub struct Tickets {
     ring: RingBuf<MapData>,
     /// Processors' packets reach the tap in nearly the order of their tickets, but not quite.
     kept: BTreeMap<Stub, Ticket>,
-    /// Those that were met among the tickets, oldest first.
+    /// The receipts that were met among the tickets, oldest first.
     receipts: VecDeque<Receipt>,
 }
 
@@ -76,8 +76,8 @@ impl Tickets {
         }
     }
 
-    /// For when the tap has been found empty since `time`. Tickets of packets that it dropped would
-    /// else fill the ring.
+    /// Forgets old tickets, given that the tap has been found empty since `time`. Tickets of
+    /// packets that it dropped would else fill the ring.
     pub fn make_room(&mut self, time: Nanos, holds: &mut Holds) {
         self.read_until(time, holds);
         while let Some(oldest) = self.kept.first_entry()

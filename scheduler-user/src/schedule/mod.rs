@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 use sizing::Sizing;
 
 const ETHERNET_HEADER: u32 = 14;
-/// The largest IP and TCP headers that each segment of a super-packet is taken to repeat.
+/// The largest IP and TCP headers that each segment of a GSO packet is taken to repeat.
 const SEGMENT_HEADERS: u32 = 120;
 /// Beyond it a packet's link time would overflow at the lowest rate.
 const MAX_PACKET: u32 = 1 << 20;
@@ -37,10 +37,11 @@ const DEFAULT_JUMP_PROBABILITY: f64 = 0.25;
 pub struct LinkFacts {
     pub mtu: u32,
     pub ethernet: bool,
-    /// In bits a second, if the device reports it.
+    /// The link's speed in bits a second, if the device reports it.
     pub speed: Option<u64>,
-    /// The largest super-packet that offloads make for it, in bytes.
-    pub super_packet: u32,
+    /// The largest GSO packet that offloads make for it, in bytes.
+    #[serde(rename = "super_packet")]
+    pub gso_max_size: u32,
     #[serde(default, skip_serializing_if = "Backpressure::is_firm")]
     pub backpressure: Backpressure,
 }
@@ -52,7 +53,7 @@ impl Default for LinkFacts {
             mtu: 1500,
             ethernet: true,
             speed: None,
-            super_packet: 65_536,
+            gso_max_size: 65_536,
             backpressure: Backpressure::Firm,
         }
     }
@@ -180,7 +181,7 @@ fn largest_packet(policy: &Policy, link: &LinkFacts, overhead: &Overhead) -> (By
     let segments = if policy.splits() {
         1
     } else {
-        link.super_packet.div_ceil(payload).clamp(1, MAX_PACKET / frame)
+        link.gso_max_size.div_ceil(payload).clamp(1, MAX_PACKET / frame)
     };
     let size = Bytes(frame * segments);
     (size, overhead.charge(size, Bytes(header), segments).max(Bytes(1)))
@@ -228,7 +229,7 @@ fn missed_delays(policy: &Policy, classes: &[ClassSpec], settings: &Settings) ->
     let missed: Vec<_> = classes.iter().enumerate().filter_map(miss).collect();
     let cause = match (settings.discipline, settings.buffer_rule) {
         (Discipline::Fsb, BufferRule::Nested) if !policy.splits() => {
-            "with super-packets unsplit at this rate"
+            "with GSO packets unsplit at this rate"
         }
         (Discipline::Fsb, BufferRule::Nested) => "on a link this slow",
         _ => "under this discipline and buffer rule",

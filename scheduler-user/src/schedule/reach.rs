@@ -59,7 +59,7 @@ fn idle_mask(policy: &Policy, direction: Direction) -> Option<&'static str> {
 /// A rule, or one code point of a class.
 struct Way {
     class: String,
-    /// By key, so that a new field needs nothing here.
+    /// The rule's fields go by their keys, so that a new field needs nothing here.
     fields: Value,
 }
 
@@ -74,7 +74,7 @@ impl Way {
     }
 }
 
-/// In the order in which they are tried.
+/// The ways into the classes, in the order in which they are tried.
 fn ways_in(policy: &Policy, classes: &[ClassSpec]) -> Vec<Way> {
     let way =
         |class: &str, rule: &Rule| Way { class: class.into(), fields: printing::to_json(rule) };

@@ -6,7 +6,7 @@ use ratatui::style::Stylize;
 use ratatui::text::Line;
 use scheduler_common::Rate;
 
-/// Of each kind. `fsb status --hosts` lists more.
+/// This many hosts are shown, and as many flows. `fsb status --hosts` lists more.
 const SHOWN: usize = 5;
 
 pub fn lines(usage: &Usage) -> impl Iterator<Item = Line<'static>> {

@@ -93,8 +93,8 @@ fn fair_queues_spare_a_light_flow_the_losses_of_a_heavy_one_in_its_class() {
 }
 
 #[test]
-fn super_packets_are_split_unless_the_settings_say_not() {
-    let folder = folder("super-packets");
+fn gso_packets_are_split_unless_the_settings_say_not() {
+    let folder = folder("GSO packets");
     let capture =
         ethernet(&[Packet { protocol: TCP, length: 40 + 3 * 1460 + 100, ..Packet::PLAIN }]);
     let bytes = [0.0, 3.0 * 1514.0 + 154.0];

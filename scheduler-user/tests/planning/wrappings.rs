@@ -1,4 +1,4 @@
-//! The link types of captures, and super-packets inside each wrapping.
+//! The link types of captures, and GSO packets inside each wrapping.
 
 use crate::captures::{Record, pcap_of, pcapng_of};
 use crate::frames::{EF, IPV4, IPV6, Tcp, ethernet};
@@ -82,13 +82,13 @@ fn the_snap_length_is_blamed_only_when_it_is_the_cause() {
 }
 
 #[test]
-fn super_packets_are_split_in_every_wrapping() {
+fn gso_packets_are_split_in_every_wrapping() {
     let (v4, v6) = (Tcp::over_ipv4().headers(0), Tcp::over_ipv6().headers(40));
     let link = |ether_type| ethernet(1, 2, ether_type);
     let outer = |protocol| [&link(IPV4), &v4[..9], &[protocol], &v4[10..20]].concat();
     let jumbo = [&v6[..6], &[0], &v6[7..40], &[6, 0, 0xc2, 4, 0, 1, 0, 0], &v6[40..]].concat();
     let vxlan = [0x30, 0x39, 0x12, 0xb5, 0, 0, 0, 0, 8, 0, 0, 0, 0, 0, 1, 0];
-    let folder = Folder::new("wrapped-super-packets");
+    let folder = Folder::new("wrapped-GSO packets");
     // The headers, those bytes of them that no segment carries, and the size of a full frame.
     for (name, headers, dropped, frame) in [
         ("PPPoE", [&link(0x8864), &[0x11, 0, 0, 1, 0, 0, 0, 0x21][..], &v4].concat(), 0, 1514),

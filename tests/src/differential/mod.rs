@@ -23,10 +23,10 @@ use std::os::fd::OwnedFd;
 /// What the cards do with packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Offloads {
-    /// Super-packets cross the wires whole, with unfinished checksums.
+    /// GSO packets cross the wires whole, with unfinished checksums.
     On,
     Off,
-    /// The wires carry single packets, which `near` gathers into super-packets.
+    /// The wires carry single packets, which `near` gathers into GSO packets.
     Gathered,
     /// Likewise, but into lists of the packets as they came, which have little headroom.
     Listed,

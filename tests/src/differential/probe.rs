@@ -84,7 +84,7 @@ fn send_assortment(socket: &UdpSocket, target: SocketAddr) {
     setsockopt(socket, sockopt::UdpGsoSegment, &(PIECE as i32)).unwrap();
     let sent_whole = send(&pattern(PIECE).repeat(PIECES));
     setsockopt(socket, sockopt::UdpGsoSegment, &0).unwrap();
-    // Not every route takes a super-packet.
+    // Not every route takes a GSO packet.
     if !sent_whole {
         (0..PIECES).for_each(|_| drop(socket.send_to(&pattern(PIECE), target)));
     }

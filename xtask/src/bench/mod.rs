@@ -5,7 +5,7 @@ mod scenes;
 mod simulator;
 
 use crate::apt;
-use crate::lab::{self, Backend, Place};
+use crate::lab::{self, Backend, Platform};
 use crate::vm::{self, Clock};
 use anyhow::Result;
 use clap::ValueEnum;
@@ -32,8 +32,12 @@ pub struct Args {
 enum Benchmark {
     /// How closely the shaper keeps its rate
     Rate,
-    /// Instructions a packet, and kernel memory
+    /// Instructions a packet
     Cost,
+    /// The same for TCP through a NAT router, with a shaper that waits
+    RouterCost,
+    /// An attachment's maps and programs
+    Memory,
     /// Delay, goodput and fairness under load
     Latency,
     /// Everyday traffic through a home router, beside CAKE
@@ -59,12 +63,15 @@ enum Benchmark {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (guest, host) = (Place::Guest(&args.kernel, Clock::Exact), Place::Host(Backend::Relay));
+    let (guest, host) =
+        (Platform::Guest(&args.kernel, Clock::Exact), Platform::Host(Backend::Relay));
     let chosen =
         if args.benchmarks.is_empty() { Benchmark::value_variants() } else { &args.benchmarks };
     chosen.iter().try_for_each(|benchmark| match benchmark {
         Benchmark::Rate => lab::run(guest, &["rate"]),
         Benchmark::Cost => lab::run(guest, &["cost"]),
+        Benchmark::RouterCost => lab::run(guest, &["router-cost"]),
+        Benchmark::Memory => lab::run(guest, &["memory"]),
         Benchmark::Latency => latency(guest, &args.only),
         Benchmark::Scenes => scenes::run(guest, &args.only, &args.scenes),
         Benchmark::Rrul => rrul::run(guest, &args.scenes.for_fsb()),
@@ -87,7 +94,7 @@ pub fn run(args: &Args) -> Result<()> {
     })
 }
 
-fn latency(guest: Place, only: &[String]) -> Result<()> {
+fn latency(guest: Platform, only: &[String]) -> Result<()> {
     let plot = format!("--plot=/run/output/{PLOT}");
     let words = only.iter().map(String::as_str);
     lab::run(guest, &["latency", &plot].into_iter().chain(words).collect::<Vec<_>>())?;

@@ -3,7 +3,7 @@
 use crate::apt;
 use crate::arch::Arch;
 use crate::archive::Archive;
-use crate::lab::{self, Place};
+use crate::lab::{self, Platform};
 use crate::shell::{Run, cache, step, tool};
 use anyhow::{Context, Result};
 use std::fs;
@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 const PLOT: &str = "rrul.svg";
 
-pub fn run(guest: Place, fsb_flags: &str) -> Result<()> {
+pub fn run(guest: Platform, fsb_flags: &str) -> Result<()> {
     apt::ensure(&["python3", "netbase"])?;
     let tools = format!("--tools={}", tools()?.display());
     lab::run(guest, &["rrul", &tools, &format!("--plot=/run/output/{PLOT}"), fsb_flags])?;

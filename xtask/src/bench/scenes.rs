@@ -1,6 +1,6 @@
 //! `cargo xtask bench scenes`.
 
-use crate::lab::{self, Place};
+use crate::lab::{self, Platform};
 use anyhow::Result;
 
 #[derive(clap::Args)]
@@ -25,7 +25,7 @@ impl Flags {
     }
 }
 
-pub fn run(guest: Place, only: &[String], flags: &Flags) -> Result<()> {
+pub fn run(guest: Platform, only: &[String], flags: &Flags) -> Result<()> {
     let mut arguments = vec!["scenes".into(), flags.for_fsb()];
     for (flag, values) in [("only", only), ("rate", &flags.rate), ("rtt", &flags.rtt)] {
         arguments.extend(values.iter().map(|value| format!("--{flag}={value}")));

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 pub struct Kernel {
     /// Holds the packages' files.
     pub root: PathBuf,
-    /// As `uname -r` gives it.
+    /// The name that `uname -r` gives.
     pub release: String,
     pub image: PathBuf,
 }

@@ -30,7 +30,7 @@ pub struct Args {
     /// The kernel's series
     #[arg(long, default_value = "7.3")]
     kernel: String,
-    /// Its architecture
+    /// The guest's architecture
     #[arg(long, default_value = Arch::HOST.debian())]
     arch: Arch,
     /// Run this many processors in real time, instead of one with an exact clock
@@ -65,7 +65,7 @@ pub enum Clock {
 pub struct Guest {
     arch: Arch,
     kernel: Kernel,
-    /// Its root folder, if it cannot use this machine's.
+    /// The guest's root folder, if it cannot use this machine's.
     system: Option<PathBuf>,
     clock: Clock,
     cards: bool,

@@ -1,7 +1,7 @@
 //! What the last hook tells the qdisc about a packet, in the 16 bits of `tc_classid`.
 
 use scheduler_common::layout::linkage::Field;
-use scheduler_ebpf::detour::Hooked;
+use scheduler_ebpf::redirect::Hooked;
 use scheduler_ebpf::{kernel::Skb, load};
 
 /// The values are unlikely in a packet that has gone round our hook.

@@ -147,9 +147,9 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
     let now = kernel::now();
     let shared = shared();
     follow_changes(shared, || arguments.enqueue_qdisc(), now);
-    // Under an ifb device, this is the far end of the detour.
+    // Under an ifb device, this is the far end of the redirect.
     if shared.header.identity.is_ingress() {
-        shared.header.detour.unanswered_since.set(0);
+        shared.header.redirect.unanswered_since.set(0);
     }
     let skb = arguments.enqueued_skb();
     if probe_slot::wants(shared, &skb) {
@@ -160,7 +160,7 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
     let Shared { header, classifier, scheduler, .. } = shared;
     let rules = || rules::of(header.exchange().in_use());
     let offer = packet::classify(&skb, header, classifier, scheduler.settings(), rules);
-    let arrival = scheduler.arrive(offer, now);
+    let arrival = scheduler.enqueue(offer, now);
     let qdisc = arguments.enqueue_qdisc();
     let Some(slot) = arrival.queued else {
         qdisc.count_drop();
@@ -196,7 +196,7 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
         return None;
     }
     let mut kernel = Kernel::new(arguments.qdisc());
-    match shared.scheduler.depart(now, &mut kernel) {
+    match shared.scheduler.dequeue(now, &mut kernel) {
         Departure::Send(slot) => {
             shared.pay_debt(now);
             let skb = slots::take(slot.index())?;

@@ -10,7 +10,7 @@ use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::classify::{Classifier, Frame, LinkLayer, Metadata, Tuple};
 use scheduler_common::layout::linkage::Field;
 use scheduler_common::layout::{Connection, Header};
-use scheduler_common::{Bytes, Offer, Settings};
+use scheduler_common::{Bytes, PacketInfo, Settings};
 use scheduler_ebpf::{conntrack, kernel::Skb, load};
 
 /// Whether the verifier lets a qdisc read through `sk_buff.data`, as it does from Linux 6.17.
@@ -24,7 +24,7 @@ pub fn classify<'a, 'b>(
     classifier: &'a mut Classifier,
     settings: &Settings,
     rules: impl FnOnce() -> Option<&'b RuleTables>,
-) -> &'a Offer {
+) -> &'a PacketInfo {
     let packet = Packet::new(skb, header);
     if DIRECT_READS.load() == 0
         || !classifier.read(&packet.linear_part(), packet.link_layer, settings)

@@ -10,8 +10,8 @@ use scheduler_common::classify::{Classifier, LinkLayer, Metadata};
 use scheduler_common::layout::Header;
 use scheduler_common::layout::fast_path::{FastPath, Lane};
 use scheduler_common::layout::relay::Receipt;
-use scheduler_common::{Bytes, Class, Nanos, Offer, Settings, hide, opaque};
-use scheduler_ebpf::detour::{Hooked, HookedBytes, Stage, add};
+use scheduler_common::{Bytes, Class, Nanos, PacketInfo, Settings, hide, opaque};
+use scheduler_ebpf::redirect::{Hooked, HookedBytes, Stage, add};
 use scheduler_ebpf::rules;
 
 /// On the stack, the verifier would keep apart all the paths through the classifier.
@@ -24,7 +24,7 @@ struct Scratch {
 #[map(name = "fsb_scratch")]
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 
-/// In eighths of the ring. The relay is woken once it has this much to read.
+/// The relay is woken once it has this many eighths of the ring to read.
 const WAKE_FROM: u64 = 1;
 /// While the relay stands still, receipts must leave room for tickets. Light packets' come last.
 const IDLE_UNTIL: u64 = 2;
@@ -43,12 +43,12 @@ pub fn count_if_returning(packet: &mut Hooked, header: &Header) {
     }
 }
 
-/// For a packet that is about to go to the tap.
+/// Counts a packet that is about to go to the tap.
 #[inline(always)]
-pub fn count_detoured(lane: Lane) {
-    add(&fast_path().detoured, 1);
+pub fn count_redirected(lane: Lane) {
+    add(&fast_path().redirected, 1);
     if lane != Lane::LOWER {
-        add(fast_path().detoured_in(lane), 1);
+        add(fast_path().redirected_in(lane), 1);
     }
 }
 
@@ -66,27 +66,27 @@ pub fn pass_or_find_lane(packet: &mut Hooked, header: &Header) -> Option<Lane> {
     let Scratch { classifier, receipt } = unsafe { &mut *hide(scratch) };
     let facts = Facts { packet, link_layer: header.identity.link_layer() };
     classifier.read(&HookedBytes(&facts.packet.0), facts.link_layer, settings);
-    let offer = classifier.decide(&facts, settings, || rules::of(bank));
-    // The pieces of a super-packet may be of other classes than the whole, by their size.
-    if packet.is_super_packet() && settings.has_size_rules {
-        return Some(Lane::of_flow(offer, settings));
+    let info = classifier.decide(&facts, settings, || rules::of(bank));
+    // The pieces of a GSO packet may be of other classes than the whole, by their size.
+    if packet.is_gso() && settings.has_size_rules {
+        return Some(Lane::of_flow(info, settings));
     }
-    let lane = if offer.class == Class::TOP { Lane::of_flow(offer, settings) } else { Lane::LOWER };
-    let passes = !packet.is_super_packet()
-        && FastPath::suits(offer, settings)
-        && try_to_pass(packet, offer, lane, settings, receipt);
+    let lane = if info.class == Class::TOP { Lane::of_flow(info, settings) } else { Lane::LOWER };
+    let passes = !packet.is_gso()
+        && FastPath::suits(info, settings)
+        && try_to_pass(packet, info, lane, settings, receipt);
     (!passes).then_some(lane)
 }
 
 #[inline(never)]
 fn try_to_pass(
     packet: &Hooked,
-    offer: &Offer,
+    info: &PacketInfo,
     lane: Lane,
     settings: &Settings,
     receipt: &mut Receipt,
 ) -> bool {
-    if lane == Lane::LOWER && fast_path().detoured.get() != 0 {
+    if lane == Lane::LOWER && fast_path().redirected.get() != 0 {
         return false;
     }
     // SAFETY: it only reads the clock.
@@ -95,18 +95,18 @@ fn try_to_pass(
     // New settings wait for the relay, which a packet that is sent to it wakes.
     let is_current = !crate::header().exchange().is_pending();
     let may_pass = eighths < IDLE_UNTIL && is_current && fast_path().is_link_idle(now)
-        || eighths < LIGHT_UNTIL && fast_path().admits_light(lane, offer.charge, settings, now);
+        || eighths < LIGHT_UNTIL && fast_path().admits_light(lane, info.charge, settings, now);
     let wake = if eighths < WAKE_FROM { BPF_RB_NO_WAKEUP } else { BPF_RB_FORCE_WAKEUP };
-    if !may_pass || !fill(receipt, packet, offer, now) {
+    if !may_pass || !fill(receipt, packet, info, now) {
         return false;
     }
     if TICKETS.output::<Receipt>(&*receipt, wake.into()).is_err() {
         return false;
     }
-    fast_path().occupy_link(offer.charge, settings, now);
-    let passed = fast_path().passed(settings.classes[offer.class].account);
+    fast_path().occupy_link(info.charge, settings, now);
+    let passed = fast_path().passed(settings.classes[info.class].account);
     add(&passed.packets, 1);
-    add(&passed.bytes, offer.size.0.into());
+    add(&passed.bytes, info.size.0.into());
     true
 }
 
@@ -116,11 +116,11 @@ fn ring_bytes() -> u64 {
 }
 
 #[inline(always)]
-fn fill(receipt: &mut Receipt, packet: &Hooked, offer: &Offer, now: Nanos) -> bool {
+fn fill(receipt: &mut Receipt, packet: &Hooked, info: &PacketInfo, now: Nanos) -> bool {
     // Older verifiers learn a length's lower bound only from an addition.
-    let length = opaque(offer.size.0.wrapping_sub(1) as usize).min(Receipt::HEAD_BYTES - 1) + 1;
-    (receipt.passed_at, receipt.size, receipt.class) = (now, offer.size.0, offer.class);
-    (receipt.charge, receipt.head_length) = (offer.charge.0 as u16, length as u8);
+    let length = opaque(info.size.0.wrapping_sub(1) as usize).min(Receipt::HEAD_BYTES - 1) + 1;
+    (receipt.passed_at, receipt.size, receipt.class) = (now, info.size.0, info.class);
+    (receipt.charge, receipt.head_length) = (info.charge.0 as u16, length as u8);
     let (skb, head) = (packet.0.skb.skb.cast_const().cast(), receipt.head.as_mut_ptr().cast());
     // SAFETY: the context is valid, and the head has room for this length.
     unsafe { bpf_skb_load_bytes(skb, 0, head, length as u32) == 0 }

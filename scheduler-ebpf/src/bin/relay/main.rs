@@ -17,7 +17,7 @@ use aya_ebpf::{maps::RingBuf, programs::TcContext};
 use scheduler_common::layout::fast_path::Lane;
 use scheduler_common::layout::relay::{Labels, Stub, TICKET_RING_BYTES, Ticket};
 use scheduler_common::layout::{Header, Obstacle, Shared};
-use scheduler_ebpf::detour::{DROP, Hooked, NEXT, Stage, Way, add, redirect};
+use scheduler_ebpf::redirect::{DROP, Hooked, NEXT, Stage, Way, add, redirect};
 
 scheduler_ebpf::program_object!(Shared<()>);
 
@@ -49,7 +49,7 @@ fn fsb_divert(context: TcContext) -> i32 {
         packet.take_note(Stage::STRIPPING);
         return packet.come_back(header, Stage::STRIPPING);
     }
-    let tap = header.detour.target.id();
+    let tap = header.redirect.target.id();
     if !packet.may_take(header, tap, Way::Relay) {
         return NEXT;
     }
@@ -68,8 +68,8 @@ fn fsb_divert(context: TcContext) -> i32 {
     if TICKETS.output::<Ticket>(&ticket, BPF_RB_NO_WAKEUP.into()).is_err() {
         return lose(&mut packet);
     }
-    fast_path::count_detoured(lane);
-    add(&header.detour.diverted, packet.segments());
+    fast_path::count_redirected(lane);
+    add(&header.redirect.diverted, packet.segments());
     if header.identity.is_ingress() {
         packet.take_note(Stage::ENTERING);
         packet.mask();
@@ -100,7 +100,7 @@ fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
     let fits = if packet.has_tunnel_header(header) {
         // It is looked at again once that has been taken off.
         true
-    } else if packet.is_super_packet() {
+    } else if packet.is_gso() {
         packet.fields().gso_size <= LARGEST_PIECE
             && packet.has_room_to_split(Hooked::growth(header))
     } else {
@@ -117,9 +117,9 @@ fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
     let stub = unsafe { Stub::new(bpf_ktime_get_ns(), bpf_get_prandom_u32()) };
     // SAFETY: the context is valid. It gives an error if no checksum is trusted.
     let level = unsafe { bpf_csum_level(packet.0.skb.skb, BPF_CSUM_LEVEL_QUERY.into()) };
-    // The kernel would not check an incoming super-packet's, and Linux 6.1 gives the pieces of a
+    // The kernel would not check an incoming GSO packet's, and Linux 6.1 gives the pieces of a
     // tunnel's a wrong outer one, from which it would derive the inner one.
-    let unchecked = header().identity.is_ingress() && packet.is_super_packet();
+    let unchecked = header().identity.is_ingress() && packet.is_gso();
     let trusted_checksums = (level + 1).max(if unchecked { 2 } else { 0 }) as u8;
     let fields = packet.fields();
     let ticket = Ticket {
@@ -141,8 +141,8 @@ fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
 
 #[inline(always)]
 fn lose(packet: &mut Hooked) -> i32 {
-    add(&header().detour.diverted, packet.segments());
-    add(&header().detour.lost_earlier, packet.segments());
+    add(&header().redirect.diverted, packet.segments());
+    add(&header().redirect.lost_earlier, packet.segments());
     DROP
 }
 
@@ -183,7 +183,7 @@ fn fsb_deliver(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn take_labels(packet: &mut Hooked) -> Option<Labels> {
-    if packet.is_super_packet() {
+    if packet.is_gso() {
         // SAFETY: the map outlives the program, and all of this part is atomic.
         let parcels = unsafe { &(*shared_pointer()).parcels };
         let (addresses, labels) = parcels.receive(packet.0.load(0).ok()?)?;

@@ -23,9 +23,9 @@ const MOST_REFLECTORS: usize = 2 * Autorate::MOST_REFLECTORS;
 struct Stored {
     /// Zero if no daemon steers.
     written_at: Nanos,
-    /// Its place in [`ACTIVITIES`].
+    /// An index into [`ACTIVITIES`].
     activity: u64,
-    /// Not a number if it is unknown, as are the round trips.
+    /// The delay is NaN while it is unknown, and so are the round trips.
     delay: Seconds,
     /// The advice's low and high rate, or zeros.
     advice: [u64; 2],
@@ -37,7 +37,7 @@ struct Stored {
 #[repr(C)]
 struct StoredReflector {
     address: [u8; 16],
-    /// Its place in [`Health::ALL`].
+    /// An index into [`Health::ALL`].
     health: u32,
     timestamps: u32,
     round_trip: Seconds,
@@ -167,7 +167,7 @@ impl Attachment {
 }
 
 impl AutorateStatus {
-    /// Its limits, and the delay or else what is wrong.
+    /// One line with the limits, and the delay or else what is wrong.
     pub fn summary(&self) -> String {
         let [min, max] =
             [self.min_bits_per_second, self.max_bits_per_second].map(|it| human::rate(Rate(it)));

@@ -32,7 +32,7 @@ struct Plan {
     record: Record,
     stored: Vec<u8>,
     limits: Limits,
-    /// Those last published.
+    /// The settings that were published last.
     settings: Settings,
     rules: Option<Box<RuleTables>>,
     by_rate: HashMap<u64, Settings>,

@@ -42,7 +42,7 @@ struct StoredSettings {
     _shaper: [u8; 2],
     fair_flows: u8,
     _for_the_datapath: [u8; 73],
-    /// In nanoseconds, by class.
+    /// Each class's bound, in nanoseconds.
     bounds: [u64; 16],
     _by_dscp_and_expiry: [u8; 320],
     classes: [StoredClass; 8],

@@ -25,7 +25,7 @@ impl Attachment {
             ]
         } else {
             let splitting =
-                hooked && [ifb, splitter] == [Some(true); 2] && header.detour.splitter.get() != 0;
+                hooked && [ifb, splitter] == [Some(true); 2] && header.redirect.splitter.get() != 0;
             let splits = self.record().is_ok_and(|record| record.policy.splits());
             [
                 (self.is_root_qdisc() || ifb == Some(true), State::HelperBroken),

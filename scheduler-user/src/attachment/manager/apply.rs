@@ -25,7 +25,7 @@ impl Manager {
     pub fn attach(&mut self, request: &Request) -> Result<Applied> {
         let (link, direction) = (request.link, request.direction);
         let unpaced = hindrances::pacing_lost(&mut self.netlink, link, direction)?;
-        let mut applied = self.attach_or_mend(request)?;
+        let mut applied = self.attach_or_repair(request)?;
         let site = Site { link, direction, backend: applied.backend };
         // It is attached by now, so a failure to look must not read as a failure to attach.
         let hook = self.find(link.index, direction).map(|it| it.header().hook_program.id());
@@ -34,7 +34,7 @@ impl Manager {
         Ok(applied)
     }
 
-    fn attach_or_mend(&mut self, request: &Request) -> Result<Applied> {
+    fn attach_or_repair(&mut self, request: &Request) -> Result<Applied> {
         let (link, netlink) = (request.link, &mut self.netlink);
         check_link(link)?;
         let found = self.attachments.iter().find(|it| it.is_on(link.index, request.direction));
@@ -115,7 +115,7 @@ impl Manager {
         }
     }
 
-    /// With the kernel's `types` it is a qdisc, and without them a relay.
+    /// Installs a qdisc if it is given the kernel's `types`, and else a relay.
     fn install_with(
         &mut self,
         request: &Request,
@@ -219,13 +219,13 @@ impl Attachment {
         let backend = self.backend();
         let (record, mut schedule) = prepare(request, backend)?;
         let split = backend == Backend::QDISC && request.policy.splits();
-        let had_splitter = self.header().detour.splitter.get() != 0;
+        let had_splitter = self.header().redirect.splitter.get() != 0;
         if split && (!had_splitter || state == State::SplitterBroken) {
             self.renew_splitter(netlink)?;
         }
         let published = self.publish(record, &mut schedule);
         let wanted = if published.is_ok() { split } else { had_splitter };
-        if !wanted && self.header().detour.splitter.get() != 0 {
+        if !wanted && self.header().redirect.splitter.get() != 0 {
             self.remove_splitter(netlink)?;
         }
         published.map(|()| Applied::new(schedule, backend, None))

@@ -21,7 +21,7 @@ pub struct Manager {
     pub netlink: Netlink,
     /// One for each interface and direction.
     attachments: Vec<Attachment>,
-    /// Those that should be gone, and could not be removed.
+    /// The attachments that should be gone, and could not be removed.
     stuck: Vec<Attachment>,
     /// What could not be cleared away. It hinders nothing else, and the next manager tries again.
     pub warnings: Vec<String>,

@@ -6,7 +6,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use scheduler_common::layout::Direction;
 use scheduler_common::settings::FlowMode;
-use scheduler_common::{Bytes, Class, Departure, Nanos, Offer, Rate, SLOTS};
+use scheduler_common::{Bytes, Class, Departure, Nanos, PacketInfo, Rate, SLOTS};
 use scheduler_common::{Scheduler, Settings};
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
@@ -47,9 +47,9 @@ pub enum Conduct {
 
 pub struct Scene {
     pub length: Seconds,
-    /// In Mbit/s: the least, the stated and the most.
+    /// The least, the stated and the highest rate, in Mbit/s.
     pub limits: [f64; 3],
-    /// In Mbit/s. At zero the link holds its packets.
+    /// Each direction's true rate, in Mbit/s. At zero the link holds its packets.
     pub capacity: [Course<f64>; 2],
     pub load: [Course<Load>; 2],
     /// Whether the link loses all that enters it.
@@ -140,7 +140,7 @@ enum Packet {
         flow: usize,
         number: u64,
     },
-    /// With the reflector's timestamp, once it has one.
+    /// A probe carries the reflector's timestamp, once it has one.
     Probe(Probe, Option<Seconds>),
 }
 
@@ -210,15 +210,15 @@ impl Lane {
             _ => (1, Bytes(packet.bits() as u32 / 8)),
         };
         let flow_hash = flow.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let offer = Offer { flow_hash, ..Offer::plain(Class::TOP, size) };
+        let info = PacketInfo { flow_hash, ..PacketInfo::plain(Class::TOP, size) };
         self.traffic.arrived += packet.bits();
-        if let Some(slot) = self.engine.arrive(&offer, nanos(now)).queued {
+        if let Some(slot) = self.engine.enqueue(&info, nanos(now)).queued {
             self.held[slot.index()] = packet;
         }
     }
 
     fn dequeue(&mut self, now: Seconds) -> Option<Packet> {
-        let Departure::Send(slot) = self.engine.depart(nanos(now), &mut || 0) else { return None };
+        let Departure::Send(slot) = self.engine.dequeue(nanos(now), &mut || 0) else { return None };
         self.traffic.sent += self.held[slot.index()].bits();
         Some(self.held[slot.index()])
     }

@@ -8,7 +8,7 @@ use link::{Conduct, Course, IN, OUT, Outcome, Scene, always};
 use senders::Load;
 
 const PHASE: Seconds = 15.0;
-/// Of whole frames, which for TCP is 85% in payload.
+/// This share of the link in whole frames is 85% in TCP's payload.
 const FULL_USE: f64 = 0.89;
 
 fn phases<T: Copy + 'static>(values: [T; 4]) -> Course<T> {
@@ -20,7 +20,7 @@ fn from<T: Copy + 'static>(time: Seconds, first: T, then: T) -> Course<T> {
     Box::new(move |now| if now < time { first } else { then })
 }
 
-/// For `length`, 8 s into each phase.
+/// The link stands still for `length`, 8 s into each phase.
 fn dropouts(length: Seconds) -> Course<bool> {
     Box::new(move |time| (8.0..8.0 + length).contains(&(time % PHASE)))
 }

@@ -92,6 +92,6 @@ impl Transfer {
 pub enum Load {
     Idle,
     Transfers(usize),
-    /// In Mbit/s.
+    /// The sender keeps this rate, in Mbit/s.
     Datagrams(f64),
 }

@@ -95,7 +95,7 @@ impl Node {
         next.map_or(self.line, |next| next.line_of(rest))
     }
 
-    /// That of a scalar that is not null.
+    /// The text of a scalar that is not null.
     pub(super) fn text(&self) -> Option<&str> {
         match &self.value {
             Value::Scalar(text, kind) if *kind != Kind::Null => Some(text),

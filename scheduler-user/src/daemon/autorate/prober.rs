@@ -13,7 +13,7 @@ const CLOCK_STEP: Duration = Duration::from_millis(2);
 pub struct Prober {
     device: u32,
     identifier: u16,
-    /// For IPv4 and IPv6, each opened when it is first needed.
+    /// The sockets for IPv4 and IPv6, each opened when it is first needed.
     sockets: [Option<IcmpSocket>; 2],
     start: Instant,
     /// The wall clock's time at `start`, as it seemed when answers were last read.
@@ -43,7 +43,7 @@ impl Prober {
         sent.with_context(|| format!("cannot probe {}", probe.to))
     }
 
-    /// Those that have come, oldest first.
+    /// The answers that have come, oldest first.
     pub fn answers(&mut self) -> Vec<Answer> {
         // The kernel stamps packets by the wall clock.
         let start = SystemTime::now() - self.start.elapsed();

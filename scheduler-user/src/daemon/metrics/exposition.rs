@@ -63,7 +63,8 @@ const REFLECTOR_GAUGES: [Metric<Standing, Option<f64>>; 2] = [
     ),
 ];
 
-/// In Prometheus's own text format, which every version scrapes and `promtool` checks.
+/// Writes the page in Prometheus's own text format, which every version scrapes and `promtool`
+/// checks.
 pub fn render(statuses: Vec<Status>, expected: Vec<Expected>) -> Result<String, fmt::Error> {
     let mut registry = Registry::default();
     registry.register_collector(Box::new(Reading { statuses, expected }));
@@ -79,13 +80,13 @@ struct Reading {
 
 type Label<'a> = (&'static str, &'a str);
 
-fn place<'a>(device: &'a str, direction: &'a str) -> Vec<Label<'a>> {
+fn hook_labels<'a>(device: &'a str, direction: &'a str) -> Vec<Label<'a>> {
     vec![("device", device), ("direction", direction)]
 }
 
 /// What every series of an attachment is labelled with.
 fn labels_of(status: &Status) -> Vec<Label<'_>> {
-    let mut labels = place(&status.device, status.direction);
+    let mut labels = hook_labels(&status.device, status.direction);
     if let Some(pod) = &status.pod {
         let names = [("namespace", &pod.namespace), ("pod", &pod.name)];
         labels
@@ -128,11 +129,14 @@ impl Collector for Reading {
 
 impl Reading {
     fn encode_attachments(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
-        let repairs: BTreeMap<_, _> =
-            self.expected.iter().map(|it| (place(&it.device, it.direction), it.repairs)).collect();
+        let repairs: BTreeMap<_, _> = self
+            .expected
+            .iter()
+            .map(|it| (hook_labels(&it.device, it.direction), it.repairs))
+            .collect();
         let mut attached: BTreeMap<_, _> = repairs.keys().map(|it| (it.clone(), false)).collect();
         for status in &self.statuses {
-            attached.remove(&place(&status.device, status.direction));
+            attached.remove(&hook_labels(&status.device, status.direction));
         }
         attached.extend(self.statuses.iter().map(|it| (labels_of(it), it.attached)));
 
@@ -159,7 +163,7 @@ impl Reading {
             }
         }
         let (name, help) =
-            ("fsb_exempt_packets", "Packets that a detour would have harmed, by `reason`.");
+            ("fsb_exempt_packets", "Packets that a redirect would have harmed, by `reason`.");
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         for status in &self.statuses {
             let labels = labels_of(status);

@@ -18,7 +18,8 @@ use tokio::time::{sleep, timeout};
 
 pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 * 1024;
-/// For the request and its answer together. Prometheus gives up after as long by default.
+/// The request and its answer together may take this long. Prometheus gives up after as long by
+/// default.
 const CONNECTION_LIMIT: Duration = Duration::from_secs(10);
 /// After a failed accept, which would fail again at once if descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);

@@ -16,7 +16,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 /// The rest between two readings, which bounds the work that any number of clients can cause.
 const REST: Duration = Duration::from_millis(100);
-/// For an address that is taken, or that no interface has yet.
+/// An address that is taken, or that no interface has yet, is tried again this often.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// An attachment that the file asks for, whether or not there is one.
@@ -31,7 +31,7 @@ pub struct Expected {
 type Reply = oneshot::Sender<Result<Bytes, String>>;
 
 pub struct Exporter {
-    roster: watch::Sender<Vec<Expected>>,
+    expected: watch::Sender<Vec<Expected>>,
     requests: mpsc::Sender<Reply>,
     server: Option<(SocketAddr, JoinHandle<()>)>,
 }
@@ -39,14 +39,14 @@ pub struct Exporter {
 impl Exporter {
     /// It listens nowhere yet.
     pub fn start() -> Self {
-        let (roster, expected) = watch::channel(Vec::new());
+        let (expected, latest) = watch::channel(Vec::new());
         let (requests, waiting) = mpsc::channel(http::MAX_CONNECTIONS);
-        tokio::spawn(answer(waiting, expected));
-        Self { roster, requests, server: None }
+        tokio::spawn(answer(waiting, latest));
+        Self { expected, requests, server: None }
     }
 
-    pub fn expect(&self, roster: Vec<Expected>) {
-        self.roster.send_replace(roster);
+    pub fn expect(&self, attachments: Vec<Expected>) {
+        self.expected.send_replace(attachments);
     }
 
     /// Moves to the address in `wanted`. If that fails, it stays where it was.
@@ -104,10 +104,10 @@ async fn bind(address: SocketAddr) -> Result<TcpListener> {
 }
 
 /// All the requests that are waiting share one reading, taken after each of them came.
-async fn answer(mut requests: mpsc::Receiver<Reply>, roster: watch::Receiver<Vec<Expected>>) {
+async fn answer(mut requests: mpsc::Receiver<Reply>, expected: watch::Receiver<Vec<Expected>>) {
     let mut waiting = Vec::new();
     while requests.recv_many(&mut waiting, usize::MAX).await != 0 {
-        let expected = roster.borrow().clone();
+        let expected = expected.borrow().clone();
         let page = spawn_blocking(|| read(expected)).await.unwrap_or_else(|end| Err(end.into()));
         let page = page.map_err(|error| format!("{error:#}"));
         for reply in waiting.drain(..) {

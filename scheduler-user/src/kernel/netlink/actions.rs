@@ -32,7 +32,7 @@ pub struct Restored {
 }
 
 impl Action {
-    /// Those of a filter of this kind, in their order.
+    /// The actions of a filter of this kind, in their order.
     pub(super) fn all_of(filter_kind: &str, options: &[u8]) -> Vec<Self> {
         let list = match filter_kind {
             "bpf" => 1,

@@ -54,7 +54,7 @@ impl Qdisc {
         Some(Vec::from_iter(values.into_iter().chain(choices).flatten()).join(" "))
     }
 
-    /// Its size table, as the words after `stab`.
+    /// The qdisc's size table, as the words after `stab`.
     pub fn size_table(&self) -> Option<String> {
         let table = attribute(attribute(&self.attributes, libc::TCA_STAB)?, TCA_STAB_BASE)?;
         // These are the fields of `struct tc_sizespec` that say what the link is.

@@ -7,7 +7,7 @@ use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 
-/// Of an alternative name. An interface's own has at most 15.
+/// An alternative name may be this long. An interface's own has at most 15.
 pub const MAX_NAME_BYTES: usize = 127;
 
 const HEADER_BYTES: usize = 16;
@@ -15,7 +15,7 @@ const IFLA_GRO_MAX_SIZE: u16 = 58;
 const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
 const IFLA_GRO_IPV4_MAX_SIZE: u16 = 64;
 const IFLA_XDP_ATTACHED: u16 = 2;
-/// For IPv4 and for IPv6.
+/// The bridge's options that pass IPv4 and IPv6 to the firewall.
 const IFLA_BR_NF_CALLS: [u16; 2] = [36, 37];
 /// The place of `tx_dropped` in `struct rtnl_link_stats64`.
 const TX_DROPPED: usize = 7 * 8;
@@ -72,13 +72,13 @@ pub struct Link {
     pub index: u32,
     pub name: String,
     pub link_type: LinkType,
-    /// As `ip link add` names it, or empty for a card.
+    /// The kind as `ip link add` names it, or empty for a card.
     pub kind: String,
     pub remote: Remote,
     pub loopback: bool,
     /// Whether it is a switch chip's port in a bridge, so that the chip forwards for it.
     pub switched: bool,
-    /// For a bridge, whether its own options pass frames to the IP firewall.
+    /// Whether it is a bridge whose own options pass frames to the IP firewall.
     pub calls_firewall: bool,
     /// Whether it has an XDP program.
     pub xdp: bool,
@@ -90,8 +90,8 @@ pub struct Link {
     pub peer: u32,
     /// The kind of its root qdisc.
     pub qdisc: String,
-    /// The largest super-packet that offloads make for or from it, in bytes.
-    pub super_packet: u32,
+    /// The largest GSO packet that offloads make for or from it, in bytes.
+    pub gso_max_size: u32,
     pub tx_dropped: u64,
 }
 
@@ -137,7 +137,7 @@ impl Link {
             peer: number(libc::IFLA_LINK),
             group: number(libc::IFLA_GROUP),
             qdisc: attribute(attributes, libc::IFLA_QDISC).map(text).unwrap_or_default(),
-            super_packet: sizes.into_iter().map(number).max().unwrap_or_default(),
+            gso_max_size: sizes.into_iter().map(number).max().unwrap_or_default(),
             tx_dropped: statistics.copied().map_or(0, u64::from_ne_bytes),
         })
     }
@@ -156,7 +156,7 @@ impl Netlink {
         Ok(bodies.iter().filter_map(|body| Link::parse(body)).collect())
     }
 
-    /// By its name, or by any of its alternative names.
+    /// Finds a link by its name, or by any of its alternative names.
     pub fn link_named(&mut self, name: &str) -> Result<Option<Link>> {
         if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
             return Ok(None);

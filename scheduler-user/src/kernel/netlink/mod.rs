@@ -28,7 +28,7 @@ use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use std::io;
 
 const HEADER_BYTES: usize = 16;
-const EXPLANATION: u16 = 1;
+const NLMSGERR_ATTR_MSG: u16 = 1;
 /// An error's code and the header of the request, which come before its attributes.
 const ERROR_BYTES: usize = 20;
 const RECEIVE_BYTES: usize = 64 * 1024;
@@ -127,7 +127,7 @@ fn outcome(body: &[u8]) -> Result<()> {
         return Ok(());
     }
     let error = anyhow::Error::from(io::Error::from_raw_os_error(-code));
-    Err(match attribute(body.get(ERROR_BYTES..).unwrap_or_default(), EXPLANATION) {
+    Err(match attribute(body.get(ERROR_BYTES..).unwrap_or_default(), NLMSGERR_ATTR_MSG) {
         Some(explanation) => error.context(text(explanation)),
         None => error,
     })

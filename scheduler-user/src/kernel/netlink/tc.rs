@@ -13,7 +13,7 @@ const CLSACT: u32 = 0xffff_fff1;
 const CLSACT_HANDLE: u32 = 0xffff_0000;
 const INGRESS_FILTERS: u32 = 0xffff_fff2;
 const EGRESS_FILTERS: u32 = 0xffff_fff3;
-/// Not 1, which other tools replace without looking.
+/// The handle is not 1, which other tools replace without looking.
 const FILTER_HANDLE: u32 = 0xf5b;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_ID: u16 = 11;
@@ -55,7 +55,7 @@ pub struct Filter {
     pub name: String,
     pub actions: Vec<Action>,
     handle: u32,
-    /// Its priority and protocol, as the kernel packs them.
+    /// The filter's priority and protocol, as the kernel packs them.
     info: u32,
     chain: u32,
     options: Vec<u8>,
@@ -99,7 +99,8 @@ impl Filter {
         !self.defining_options().is_empty()
     }
 
-    /// Its class, match and actions. The rest is the kernel's bookkeeping, which it would refuse.
+    /// The options that hold the filter's class, match and actions. The rest is the kernel's
+    /// bookkeeping, which it would refuse.
     fn defining_options(&self) -> &'static [u16] {
         match self.kind.as_str() {
             "u32" => &[1, 5, 7, 8, 10],
@@ -124,7 +125,7 @@ fn message(device: u32, parent: u32, handle: u32, kind: Option<&str>) -> TcMessa
     message
 }
 
-/// For a qdisc that holds filters and no packets.
+/// The message for a qdisc that holds filters and no packets.
 fn holder(device: u32, kind: &str) -> TcMessage {
     message(device, CLSACT, CLSACT_HANDLE, Some(kind))
 }
@@ -144,7 +145,7 @@ fn kind_of(body: &[u8]) -> Option<String> {
 }
 
 impl Netlink {
-    /// Those of every device.
+    /// The qdiscs of every device.
     pub fn all_qdiscs(&mut self) -> Result<Vec<Qdisc>> {
         let bodies = self.dump(&Message::GetQueueDiscipline(message(0, 0, 0, None)))?;
         let parse = |body: &Vec<u8>| {
@@ -202,7 +203,7 @@ impl Netlink {
         self.filters_under(device, filter_parent(ingress))
     }
 
-    /// For a `clsact`, those of both directions.
+    /// The filters under `qdisc`. A `clsact` has those of both directions.
     pub fn filters_of(&mut self, qdisc: &Qdisc) -> Result<Vec<Filter>> {
         match qdisc.kind.as_str() {
             "clsact" => {

@@ -12,7 +12,7 @@ const FUNCTIONS: [Kfunc; 2] = [Kfunc::ConnectionLookup, Kfunc::ConnectionRelease
 
 /// The kernel's functions with which a hook looks up a connection.
 pub struct ConnectionLookup {
-    /// In the order of [`FUNCTIONS`].
+    /// The BTF ids of the [`FUNCTIONS`], in their order.
     ids: [u32; 2],
     /// The BTF that has them, unless they are built in.
     pub module: Option<OwnedFd>,

@@ -16,7 +16,7 @@ use scheduler_common::layout::linkage::{SHARED_SECTION, Sight};
 use std::collections::{HashMap, HashSet};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-/// With its maps made, ready to load programs from.
+/// An object whose maps have been made, so that its programs can be loaded.
 pub struct BoundObject {
     object: Object,
     abilities: Abilities,

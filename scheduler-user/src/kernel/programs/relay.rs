@@ -14,11 +14,11 @@ use scheduler_common::layout::relay::{TICKET_RING_BYTES, TICKETS_MAP};
 const SLOW_LINK: Rate = Rate(250_000_000);
 
 pub struct RelayHooks {
-    /// For the interface.
+    /// This one goes on the interface's hook.
     pub divert: Program,
-    /// For the tap device's egress hook, if the traffic is incoming.
+    /// This one goes on the tap device's egress hook, if the traffic is incoming.
     pub unmask: Program,
-    /// For the tap device's ingress hook.
+    /// This one goes on the tap device's ingress hook.
     pub deliver: Program,
     /// The id of the map through which `divert` sends tickets.
     pub tickets: u32,

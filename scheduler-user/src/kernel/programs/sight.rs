@@ -6,7 +6,7 @@ use crate::kernel::{KernelTypes, failed_with};
 use anyhow::Result;
 use aya_obj::generated::{BPF_PSEUDO_BTF_ID, bpf_insn};
 use bytemuck::Zeroable;
-use scheduler_common::layout::linkage::{Place, Sight};
+use scheduler_common::layout::linkage::{Member, Sight};
 use std::os::fd::{AsFd, BorrowedFd};
 
 pub const CALL: u8 = 0x85;
@@ -43,10 +43,10 @@ impl Abilities {
             return Ok(found);
         }
         found.sight.structs = 1;
-        for (place, path) in found.sight.places.iter_mut().zip(Place::NAMES) {
-            *place = types.member(path).map_or(0, |member| member.bit_offset() as u32 + 1);
+        for (offset, path) in found.sight.members.iter_mut().zip(Member::NAMES) {
+            *offset = types.member(path).map_or(0, |member| member.bit_offset() as u32 + 1);
         }
-        if found.sight.places[Place::Tuples as usize] != 0 {
+        if found.sight.members[Member::Tuples as usize] != 0 {
             found.sight.connection_tuple_bytes =
                 types.structure("nf_conntrack_tuple_hash")?.1.size() as u32;
         }
@@ -55,7 +55,7 @@ impl Abilities {
         found.bind(&mut address);
         // It takes CONFIG_KALLSYMS_ALL besides.
         if !accepts(&[address, instruction(0, 0, 0, 0), call(THIS_CPU_PTR)])? {
-            (found.variable, found.sight.places[Place::Depth as usize]) = (None, 0);
+            (found.variable, found.sight.members[Member::Depth as usize]) = (None, 0);
         }
         Ok(found)
     }

@@ -72,7 +72,7 @@ impl SharedMap {
         Ok(shared)
     }
 
-    /// Those of every network namespace, oldest first.
+    /// The maps of every network namespace, oldest first.
     pub fn all() -> Result<Vec<Self>> {
         let mut all = Vec::new();
         for info in aya::maps::loaded_maps() {

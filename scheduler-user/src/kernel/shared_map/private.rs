@@ -23,7 +23,7 @@ pub struct Rules {
 }
 
 impl RelayMemory {
-    /// For the attachment's one relay, while it still has its privileges.
+    /// The attachment's one relay calls this, while it still has its privileges.
     pub fn open(map: &SharedMap) -> Result<Self> {
         ensure!(map.engine_size() == Some(EngineSize::Relay), "the map is not a relay's");
         let whole = MmapRaw::from(MmapOptions::new().len(size_of::<Shared>()).map_anon()?);
@@ -48,7 +48,7 @@ impl RelayMemory {
 }
 
 impl Rules {
-    /// For when settings with rules have been taken up.
+    /// Makes the rules readable, once settings that have any were taken up.
     pub fn fetch(&mut self) -> Result<()> {
         if self.extensions.is_none() {
             let map = self.mailbox.collect().context("the rules have not come")?;

@@ -64,7 +64,7 @@ impl View {
         unsafe { &raw mut (*self.shared()).banks[bank.index()] }
     }
 
-    /// For a new map. A relay clears its own engine.
+    /// Prepares the engine of a new map. A relay clears its own engine.
     pub(super) fn clear_engine(&mut self) {
         // SAFETY: the map holds an engine of this type, valid when zeroed, and nothing uses it yet.
         match self.engine {
@@ -180,7 +180,7 @@ impl View {
         all.for_each(|word| word.set(0));
     }
 
-    /// From a copy that may be torn, which is good enough to show who is sending.
+    /// Reads the tables from a copy that may be torn, which is good enough to show who is sending.
     pub fn flow_tables(&self) -> FlowTables {
         match self.engine {
             EngineSize::Compact => FlowTables::copied(self.engine::<CompactScheduler>()),

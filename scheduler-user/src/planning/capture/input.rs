@@ -33,7 +33,7 @@ const LOOK_FOR_SIGNALS: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 
 pub struct Input {
     file: File,
-    /// Of a regular file.
+    /// The length is known only for a regular file.
     length: Option<u64>,
     interrupted: Arc<AtomicBool>,
     /// When to stop reading, once interrupted.
@@ -41,7 +41,7 @@ pub struct Input {
 }
 
 impl Input {
-    /// From here on SIGINT and SIGTERM end the input, and not the process.
+    /// Opens the capture. From here on SIGINT and SIGTERM end the input, and not the process.
     pub fn open(path: &Path) -> Result<Self> {
         let file = if path != STANDARD_INPUT {
             File::open(path).with_context(|| format!("cannot read {}", path.display()))?

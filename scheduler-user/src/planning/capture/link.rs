@@ -53,7 +53,7 @@ impl Packet<'_> {
     }
 }
 
-/// For link types whose first byte is zero in a received packet.
+/// Notes the direction, for link types whose first byte is zero in a received packet.
 fn directed(packet: Packet) -> Packet {
     let heading =
         packet.bytes.first().map(|&way| if way == 0 { Heading::In } else { Heading::Out });

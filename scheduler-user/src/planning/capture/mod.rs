@@ -4,7 +4,7 @@ mod input;
 mod interface;
 mod link;
 mod link_type;
-mod records;
+pub mod records;
 mod segments;
 
 pub use input::{Input, STANDARD_INPUT, is_capture};
@@ -34,14 +34,14 @@ pub struct Packet<'a> {
     /// Nanoseconds since 1970.
     pub time: i128,
     pub link_layer: LinkLayer,
-    /// As much of it as was captured.
+    /// As much of the packet as was captured.
     pub bytes: &'a [u8],
-    /// Its whole length.
+    /// The packet's whole length.
     pub size: Bytes,
     /// The kernel's index for its interface where recorded, or else the file's own number.
     pub interface: u32,
     pub loopback: bool,
-    /// Its direction, if the capture records it.
+    /// The packet's direction, if the capture records it.
     pub heading: Option<Heading>,
 }
 

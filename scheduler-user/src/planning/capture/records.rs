@@ -9,7 +9,7 @@ use std::io::{Cursor, Read};
 
 /// Holds the largest record that capture tools write, several times over.
 const BUFFER: usize = 1 << 21;
-/// The largest super-packet that Linux makes, with room for its headers.
+/// The largest GSO packet that Linux makes, with room for its headers.
 const MAX_PACKET: u32 = (1 << 19) + 256;
 /// Keeps memory constant, whatever a file lists.
 const MAX_INTERFACES: usize = 1 << 16;

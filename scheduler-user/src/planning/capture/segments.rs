@@ -1,4 +1,4 @@
-//! Captures taken with offloads on hold super-packets, which reach the wire in pieces.
+//! Captures taken with offloads on hold GSO packets, which reach the wire in pieces.
 
 use super::Packet;
 use scheduler_common::Bytes;
@@ -18,10 +18,11 @@ const GRE_ETHERNET: [u8; 2] = [0x65, 0x58];
 /// BIG TCP over IPv6 keeps its length in a hop-by-hop header, which the segments do not carry.
 const JUMBO_HEADER: u32 = 8;
 const JUMBO_OPTION: u8 = 0xc2;
-/// With the timestamp option, for when the capture stops short of the real length.
+/// A TCP header with the timestamp option, which is assumed when the capture stops short of the
+/// real length.
 const USUAL_TCP_HEADER: u32 = 32;
 
-/// The pieces of a super-packet. A capture does not record their size, so they fill the MTU.
+/// The pieces of a GSO packet. A capture does not record their size, so they fill the MTU.
 #[derive(Clone, Copy, Debug)]
 pub struct Segments {
     /// What each piece repeats.
@@ -73,7 +74,7 @@ fn headers_end(frame: &[u8], headers: &Headers) -> Option<u32> {
     Some(headers.transport + length)
 }
 
-/// Likewise for the packet inside, if this is one of the tunnels that Linux segments.
+/// Where the headers of the packet inside end, if this is one of the tunnels that Linux segments.
 fn tunnelled_headers_end(frame: &[u8], outer: &Headers) -> Option<u32> {
     let (length, link_layer) = match outer.endpoints.protocol()? {
         IP_IN_IP | IPV6_IN_IP => (0, LinkLayer::RawIp),

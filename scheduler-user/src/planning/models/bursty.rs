@@ -4,7 +4,7 @@ use crate::planning::traffic::Source;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ClassMeans {
-    /// From arrival to the end of the packet's own transmission.
+    /// The time from arrival to the end of the packet's own transmission.
     pub sojourn_seconds: f64,
     /// What one more unit of the class's own burstiness adds to it.
     seconds_per_burstiness: f64,

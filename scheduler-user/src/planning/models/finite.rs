@@ -9,7 +9,7 @@ pub struct FiniteQueue {
     pub loads: [f64; 2],
     /// K_0 and K_1.
     pub thresholds: [usize; 2],
-    /// For class 0's sojourn, in mean packet times.
+    /// The deadline for class 0's sojourn, in mean packet times.
     pub deadline: f64,
 }
 

@@ -53,7 +53,7 @@ impl Jos {
         [content(self.0.law, self.0.total()) - low, low]
     }
 
-    /// By Cauchy's formula for the second derivative at 1.
+    /// The variance, by Cauchy's formula for the second derivative at 1.
     pub fn variance(&self, class: usize) -> f64 {
         let radius = ((self.radius(class) - 1.0) / 2.0).min(0.5);
         let second = 2.0 * coefficient(&self.around(class, 1.0, radius, 64), radius, 2);

@@ -7,7 +7,7 @@ use crate::planning::traffic::{Burstiness, Load, SizeLaw, count_chances};
 /// Buffers 0..=i together.
 #[derive(Clone, Copy, Debug)]
 pub struct NestedQueue {
-    /// Of classes 0..=i, without the promoted packets.
+    /// The load of classes 0..=i, without the promoted packets.
     pub load: f64,
     /// Counting the packet in service.
     pub capacity: u32,
@@ -20,7 +20,7 @@ pub struct NestedQueue {
 /// Ways to put a number on the variability of arrivals and promotions together.
 #[derive(Clone, Copy, Debug)]
 pub enum Variability {
-    /// Of many gaps together, which is what a diffusion sees.
+    /// The variability of many gaps together, which is what a diffusion sees.
     LongRun,
     SingleGap,
     /// The paper's, with its units mended.
@@ -123,7 +123,7 @@ impl NestedQueue {
     }
 }
 
-/// For each n, P[X ≥ n] and E[max(X − n, 0)], summed from the small end.
+/// Returns P[X ≥ n] and E[max(X − n, 0)] for each n, summed from the small end.
 fn tails(chances: &[f64]) -> (Vec<f64>, Vec<f64>) {
     let (mut at_least, mut excess) = (chances.to_vec(), vec![0.0; chances.len()]);
     for n in (1..chances.len()).rev() {

@@ -26,7 +26,7 @@ pub struct Directions {
     /// whichever way that is: it is best taken on another interface, before the bottleneck.
     stated: bool,
     local: Vec<Local>,
-    /// For each interface, whether packets are recorded as coming in, and as going out.
+    /// Whether each interface has packets recorded as coming in, and as going out.
     recorded: BTreeMap<u32, [bool; 2]>,
     sides: Sides,
     /// Packets by their address on our side, where that told their direction.
@@ -39,13 +39,13 @@ struct Counts {
     by_record: u64,
     by_guess: u64,
     by_local: u64,
-    /// Those with both ends or neither in `--capture-local`.
+    /// The packets with both ends or neither in `--capture-local`.
     not_crossing: u64,
-    /// Those that were kept for want of a direction.
+    /// The packets that were kept for want of a direction.
     unsorted: u64,
-    /// Those of the unsorted that came before the capture turned out to go both ways.
+    /// The unsorted packets that came before the capture turned out to go both ways.
     too_early: u64,
-    /// Of those kept, the ones recorded as coming in, and as going out.
+    /// The kept packets that are recorded as coming in, and as going out.
     kept: [u64; 2],
 }
 

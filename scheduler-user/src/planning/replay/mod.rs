@@ -99,7 +99,7 @@ impl<'a> Replay<'a> {
         }
         for packet in &packets {
             let (time, segments) = (self.survey.admit(packet), Segments::of(packet, self.mtu));
-            self.survey.super_packets += u64::from(segments.is_some());
+            self.survey.gso_packets += u64::from(segments.is_some());
             self.queues.iter_mut().for_each(|queue| queue.offer(packet, segments, time));
         }
         self.stretch.clear();

@@ -11,7 +11,7 @@ pub struct Outcome {
     pub counters: Box<Counters>,
     /// Each class's, in nanoseconds. The engine's own histogram cannot tell no wait from a short one.
     pub(super) delays: Vec<Histogram<u64>>,
-    /// Those of the unparsed packets that the snap length cut within their headers.
+    /// The unparsed packets that the snap length cut within their headers.
     pub(super) cut_short: u64,
 }
 

@@ -19,7 +19,7 @@ pub struct Choice<'a> {
 }
 
 pub struct Policies {
-    /// With the name of the chosen interface.
+    /// The file, with the name of the chosen interface.
     file: Option<(ConfigFile, String)>,
     pub direction: Direction,
     /// One for each discipline that is compared.

@@ -8,7 +8,7 @@ use hdrhistogram::Histogram;
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
-use scheduler_common::{Bytes, Nanos, Offer};
+use scheduler_common::{Bytes, Nanos, PacketInfo};
 
 /// The engine takes time zero for long ago, as it is on a machine that has been up a while.
 const START: Nanos = Nanos::from_millis(3_600_000);
@@ -55,14 +55,14 @@ impl Queue {
     pub fn offer(&mut self, packet: &Packet, segments: Option<Segments>, time: Nanos) {
         let (now, facts) = (START + time, |size| PacketFacts::new(packet.link_layer, size));
         match segments {
-            None => self.arrive(packet.bytes, &facts(packet.size.max(Bytes(1))), now),
+            None => self.enqueue(packet.bytes, &facts(packet.size.max(Bytes(1))), now),
             Some(segments) if self.splits => {
-                segments.sizes().for_each(|size| self.arrive(packet.bytes, &facts(size), now));
+                segments.sizes().for_each(|size| self.enqueue(packet.bytes, &facts(size), now));
             }
             Some(segments) => {
                 let size = Bytes(segments.sizes().map(|size| size.0).sum());
                 let whole = PacketFacts { segments: segments.count(), ..facts(size) };
-                self.arrive(packet.bytes, &whole, now);
+                self.enqueue(packet.bytes, &whole, now);
             }
         }
     }
@@ -78,14 +78,14 @@ impl Queue {
         }
     }
 
-    fn arrive(&mut self, frame: &[u8], facts: &PacketFacts, now: Nanos) {
+    fn enqueue(&mut self, frame: &[u8], facts: &PacketFacts, now: Nanos) {
         self.send_until(now);
-        let offer = self.classify(frame, facts);
-        self.cut_short += u64::from(offer.unparsed && self.is_cut_short(frame, facts));
-        self.engine.scheduler.arrive(&offer, now);
+        let info = self.classify(frame, facts);
+        self.cut_short += u64::from(info.unparsed && self.is_cut_short(frame, facts));
+        self.engine.scheduler.enqueue(&info, now);
     }
 
-    fn classify(&self, frame: &[u8], facts: &PacketFacts) -> Offer {
+    fn classify(&self, frame: &[u8], facts: &PacketFacts) -> PacketInfo {
         let rules =
             || self.schedule.rules.as_deref().expect("settings with rules come with tables");
         classify(frame, facts, &self.schedule.settings, rules)

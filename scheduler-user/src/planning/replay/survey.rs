@@ -17,7 +17,7 @@ const MAX_LISTED: usize = 16;
 pub struct Survey {
     pub directions: Directions,
     pub replayed: u64,
-    pub super_packets: u64,
+    pub gso_packets: u64,
     wanted_interface: Option<u32>,
     read: u64,
     start: Option<i128>,

@@ -8,7 +8,7 @@ use crate::planning::traffic::Source;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rand_distr::Exp1;
-use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, Offer, SLOTS};
+use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, PacketInfo, SLOTS};
 
 /// Ticks in the longest of the classes' mean packet times. A charge holds a thousand of those.
 const RESOLUTION: f64 = (1 << 22) as f64;
@@ -17,7 +17,7 @@ pub const MAX_SIZE_RATIO: f64 = 10_000.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
-    /// As on a real link: a packet leaves the queue, and is then sent whole.
+    /// A packet leaves the queue and is then sent whole, as on a real link.
     Plain,
     /// A packet stays queued while it is sent, and one that gets ahead of it takes over. Sizes
     /// must be exponential with one mean: the time that remains is then alike for every packet.
@@ -125,7 +125,8 @@ impl Continuous<'_> {
 
     fn offer(&mut self, class: Class, source: &Source, engine: &mut Engine) {
         let size = if self.service == Service::Preemptive { Bytes(0) } else { self.size(source) };
-        if let Some(id) = engine.scheduler.arrive(&Offer::plain(class, size), self.now).queued {
+        if let Some(id) = engine.scheduler.enqueue(&PacketInfo::plain(class, size), self.now).queued
+        {
             let link_time = Nanos(size.0.into());
             self.queued[id.index()] = Queued { arrived: self.now, link_time, class };
         }

@@ -22,7 +22,7 @@ impl Engine {
     /// The packet that is sent at `now`, after any that are dropped then.
     #[inline(always)]
     pub fn send(&mut self, now: Nanos) -> Option<SlotId> {
-        match self.scheduler.depart(now, &mut || self.random.next_u32()) {
+        match self.scheduler.dequeue(now, &mut || self.random.next_u32()) {
             Departure::Send(id) => Some(id),
             Departure::Wait(_) | Departure::Empty => None,
         }

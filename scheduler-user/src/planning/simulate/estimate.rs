@@ -43,9 +43,9 @@ pub struct ClassResult {
     pub p99_delay: Option<f64>,
     pub max_delay: Option<f64>,
     pub mean_sojourn: Option<Estimate>,
-    /// Of this class, queued or being sent.
+    /// The packets of this class that are queued or being sent.
     pub mean_packets: Option<Estimate>,
-    /// In this class's buffer, of any class.
+    /// The packets of any class that are in this class's buffer.
     pub mean_buffer_packets: Option<Estimate>,
     pub overflow: Option<Estimate>,
     pub loss: Option<Estimate>,

@@ -57,7 +57,7 @@ impl FromStr for Span {
 #[derive(Clone, Copy)]
 pub(super) struct Clock {
     pub ticks_per_packet: f64,
-    /// In a slot, or in a second.
+    /// The ticks in a slot, or in a second.
     pub ticks_per_unit: f64,
 }
 

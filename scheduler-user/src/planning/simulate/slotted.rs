@@ -9,7 +9,7 @@ use super::slot_arrivals::{BLOCK, SlotArrivals};
 use super::tally::Tally;
 use super::{ClassResult, Measuring, Queueing};
 use crate::planning::traffic::{Load, SlotLaw};
-use scheduler_common::{Bytes, Class, Nanos, Offer, SLOTS};
+use scheduler_common::{Bytes, Class, Nanos, PacketInfo, SLOTS};
 
 const CLOCK: Clock = Clock { ticks_per_packet: 1.0, ticks_per_unit: 1.0 };
 /// Contents change slowly, so looking at every slot would add cost and little else.
@@ -73,7 +73,9 @@ impl Slotted {
             }
             now = until;
             let Some(class) = next.map(|arrival| arrival.class) else { break };
-            if let Some(id) = engine.scheduler.arrive(&Offer::plain(class, Bytes(1)), now).queued {
+            if let Some(id) =
+                engine.scheduler.enqueue(&PacketInfo::plain(class, Bytes(1)), now).queued
+            {
                 self.queued[id.index()] = Queued { arrived: now, class };
             }
         }

@@ -73,7 +73,7 @@ impl ClassTally {
 
 pub struct Tally {
     pub classes: Vec<ClassTally>,
-    /// In ticks, since the batch began.
+    /// The ticks since the batch began.
     pub elapsed: f64,
     distribution: usize,
     before: Box<Counters>,

@@ -19,7 +19,7 @@ pub enum SizeLaw {
     Exponential,
     /// Exponential, with anything over four times the mean cut down to that.
     Truncated,
-    /// With this squared coefficient of variation.
+    /// Sizes have a gamma distribution with this squared coefficient of variation.
     Gamma(f64),
 }
 

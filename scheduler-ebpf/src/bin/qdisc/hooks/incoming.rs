@@ -14,7 +14,7 @@ use super::{survey, tag_growth, to_queue};
 use crate::header;
 use aya_ebpf::{macros::classifier, programs::TcContext};
 use scheduler_common::layout::{Header, Obstacle};
-use scheduler_ebpf::detour::{DROP, Hooked, NEXT, Stage, Way, redirect};
+use scheduler_ebpf::redirect::{DROP, Hooked, NEXT, Stage, Way, redirect};
 
 /// On the interface's ingress hook, ahead of all other programs.
 #[classifier]
@@ -23,7 +23,7 @@ fn fsb_ingress(context: TcContext) -> i32 {
     if packet.has_been_here(header) || header.live.get() == 0 {
         return NEXT;
     }
-    // The ifb device splits a super-packet with two VLAN tags, and misplaces the pieces' headers.
+    // The ifb device splits a GSO packet with two VLAN tags, and misplaces the pieces' headers.
     let reenters = packet.has_inline_tag() || survey::finds_other_hooks(&packet, header);
     if let Some(obstacle) = obstacle(&mut packet, header, reenters) {
         return packet.go_past(header, obstacle);
@@ -32,7 +32,7 @@ fn fsb_ingress(context: TcContext) -> i32 {
         packet.take_note(Stage::STRIPPING);
         return packet.come_back(header, Stage::STRIPPING);
     }
-    let ifb = header.detour.target.id();
+    let ifb = header.redirect.target.id();
     if !packet.may_take(header, if reenters { header.passage.gate.id() } else { ifb }, Way::Queue) {
         return NEXT;
     }
@@ -44,10 +44,8 @@ fn fsb_ingress(context: TcContext) -> i32 {
         packet.take_note(Stage::ENTERING);
         return redirect(ifb, true);
     }
-    let splitter = header.detour.splitter.id();
-    if splitter != 0
-        && packet.is_super_packet()
-        && packet.may_take(header, splitter, Way::IncomingSplitter)
+    let splitter = header.redirect.splitter.id();
+    if splitter != 0 && packet.is_gso() && packet.may_take(header, splitter, Way::IncomingSplitter)
     {
         packet.take_note(Stage::DIRECT_SPLIT);
         return through_macvlan(&mut packet, splitter);
@@ -68,13 +66,13 @@ fn obstacle(packet: &mut Hooked, header: &Header, reenters: bool) -> Option<Obst
     if reenters && packet.has_incoming_state(header) {
         return Some(Obstacle::State);
     }
-    if !packet.is_super_packet() {
+    if !packet.is_gso() {
         return packet.needs_tunnel_header(header).then_some(Obstacle::Shape);
     }
     let growth = Hooked::growth(header) + tag_growth(packet);
     // No hook could mask a whole one as it leaves the macvlan.
     let unsendable =
-        reenters && header.detour.splitter.get() == 0 && packet.may_lack_transport_header();
+        reenters && header.redirect.splitter.get() == 0 && packet.may_lack_transport_header();
     (unsendable || !packet.has_room_to_split(growth)).then_some(Obstacle::Shape)
 }
 

@@ -1,6 +1,6 @@
 //! The tc hooks that bring packets to the qdisc in one piece each.
 //!
-//! A BPF qdisc cannot split a super-packet, but the kernel splits one for any device that cannot
+//! A BPF qdisc cannot split a GSO packet, but the kernel splits one for any device that cannot
 //! take it. The splitter is such a device: a macvlan on top of our ifb device. Its pieces reach
 //! the ifb device within the same call, so no later packet can pass them. Incoming pieces queue
 //! there, and outgoing ones go back to their interface.
@@ -14,7 +14,7 @@ mod survey;
 pub use outgoing::is_nested;
 
 use crate::label::Label;
-use scheduler_ebpf::detour::{Hooked, NEXT};
+use scheduler_ebpf::redirect::{Hooked, NEXT};
 
 /// The last word before the queue, in both directions. Each packet that the qdisc is about to get
 /// comes here once, after splitting, with its headers as the qdisc will see them. Of the control

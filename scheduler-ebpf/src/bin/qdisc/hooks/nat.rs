@@ -6,7 +6,7 @@ use bytemuck::Zeroable;
 use scheduler_common::classify::{LinkLayer, Tuple};
 use scheduler_common::layout::Connections;
 use scheduler_ebpf::conntrack;
-use scheduler_ebpf::detour::{Hooked, HookedBytes};
+use scheduler_ebpf::redirect::{Hooked, HookedBytes};
 
 #[inline(always)]
 pub fn note_connection(packet: &mut Hooked) {

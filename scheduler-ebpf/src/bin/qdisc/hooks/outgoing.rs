@@ -1,4 +1,4 @@
-//! Outgoing super-packets: from the interface through the splitter, and back to the interface.
+//! Outgoing GSO packets: from the interface through the splitter, and back to the interface.
 
 use super::{tag_growth, to_queue};
 use crate::header;
@@ -6,9 +6,9 @@ use crate::label::Label;
 use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::{macros::classifier, programs::TcContext};
 use scheduler_common::layout::{Header, Obstacle};
-use scheduler_ebpf::detour::{DROP, Hooked, Stage, Way, count, redirect, sight};
+use scheduler_ebpf::redirect::{DROP, Hooked, Stage, Way, count, redirect, sight};
 
-/// The kernel drops a packet that more than eight devices send, one within the other. The detour
+/// The kernel drops a packet that more than eight devices send, one within the other. The redirect
 /// counts as three, and the last of them must still be allowed to start.
 const DEEPEST_START: u16 = 6;
 
@@ -16,7 +16,7 @@ const DEEPEST_START: u16 = 6;
 #[classifier]
 fn fsb_egress(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
-    if packet.is_super_packet() {
+    if packet.is_gso() {
         return split(packet);
     }
     if packet.is_probe(header()) {
@@ -40,7 +40,7 @@ fn split(mut packet: Hooked) -> i32 {
 /// Returns the splitter, unless the packet is to be queued whole.
 #[inline(always)]
 fn prepare_split(packet: &mut Hooked, header: &Header) -> Option<u32> {
-    let splitter = header.detour.splitter.id();
+    let splitter = header.redirect.splitter.id();
     if splitter == 0 || header.live.get() == 0 {
         return None;
     }
@@ -78,7 +78,7 @@ fn fsb_rejoin(context: TcContext) -> i32 {
     packet.set_stage(Stage::REJOINED);
     packet.restore_tag();
     packet.restore_queue();
-    header.detour.unanswered_since.set(0);
+    header.redirect.unanswered_since.set(0);
     if header.passage.stacked.get() != 0 {
         let (word, bit) = (header.passage.nested_on.atomic().as_ptr(), processor_bit());
         // SAFETY: an atomic operation on a live, aligned atomic.
@@ -93,8 +93,8 @@ fn processor_bit() -> u64 {
     1 << (unsafe { bpf_get_smp_processor_id() } % 64)
 }
 
-/// For `dequeue`: whether it may be running within the splitter's call. The devices below must
-/// then get their packet later, from the timer, or the kernel might find them nested too deeply.
+/// Whether `dequeue` may be running within the splitter's call. The devices below must then get
+/// their packet later, from the timer, or the kernel might find them nested too deeply.
 #[inline(always)]
 pub fn is_nested(header: &Header) -> bool {
     let nested_on = &header.passage.nested_on;

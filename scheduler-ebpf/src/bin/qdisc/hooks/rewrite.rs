@@ -9,7 +9,7 @@ use aya_ebpf::helpers::generated::{
 };
 use scheduler_common::Nanos;
 use scheduler_common::classify::{LinkLayer, Rewrite};
-use scheduler_ebpf::detour::{Hooked, HookedBytes};
+use scheduler_ebpf::redirect::{Hooked, HookedBytes};
 
 #[inline(always)]
 pub fn pay_owed_mark(packet: &mut Hooked) {

@@ -2,10 +2,10 @@
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use scheduler_common::layout::Header;
-use scheduler_common::layout::linkage::Place;
-use scheduler_ebpf::detour::Hooked;
-use scheduler_ebpf::detour::sight::{self, Address};
+use scheduler_common::layout::linkage::Member;
 use scheduler_ebpf::kernel;
+use scheduler_ebpf::redirect::Hooked;
+use scheduler_ebpf::redirect::sight::{self, Address};
 
 /// A namespace with more devices is taken to have an egress chain on one of them.
 const MOST_DEVICES: u32 = 512;
@@ -21,7 +21,7 @@ pub fn finds_other_hooks(packet: &Hooked, header: &Header) -> bool {
     let tick = unsafe { bpf_ktime_get_coarse_ns() } & !1;
     let mut surveyed = header.passage.surveyed.get();
     if surveyed & !1 != tick {
-        let device = packet.address().follow(Place::Device);
+        let device = packet.address().follow(Member::Device);
         surveyed = tick | u64::from(has_ingress_hooks(device) || has_egress_chains(device));
         header.passage.surveyed.set(surveyed);
     }
@@ -31,21 +31,21 @@ pub fn finds_other_hooks(packet: &Hooked, header: &Header) -> bool {
 /// Besides our own program.
 #[inline(always)]
 fn has_ingress_hooks(device: Address) -> bool {
-    let programs = device.follow(Place::IngressPrograms);
-    let hook = programs.follow(Place::Bundle).around(Place::BundleInHook);
-    device.follow(Place::IngressChains) != Address::NULL
-        || programs.at(Place::Programs).pointer(1) != Address::NULL
-        || hook.follow(Place::Filters) != Address::NULL
+    let programs = device.follow(Member::IngressPrograms);
+    let hook = programs.follow(Member::Bundle).around(Member::BundleInHook);
+    device.follow(Member::IngressChains) != Address::NULL
+        || programs.at(Member::Programs).pointer(1) != Address::NULL
+        || hook.follow(Member::Filters) != Address::NULL
 }
 
 /// On any device of the same namespace.
 #[inline(always)]
 fn has_egress_chains(device: Address) -> bool {
-    let list = device.follow(Place::Namespace).at(Place::Devices);
+    let list = device.follow(Member::Namespace).at(Member::Devices);
     let mut entry = list.pointer(0);
     kernel::repeat(MOST_DEVICES, || {
         let has_none = entry != list
-            && entry.around(Place::DeviceList).follow(Place::EgressChains) == Address::NULL;
+            && entry.around(Member::DeviceList).follow(Member::EgressChains) == Address::NULL;
         if has_none {
             entry = entry.pointer(0);
         }

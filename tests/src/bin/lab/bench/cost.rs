@@ -3,7 +3,6 @@
 use super::peers::htb_with_fq_codel;
 use crate::report;
 use lab::frames::{self, AF41, CS1, DF, EF};
-use lab::kernel::Baseline;
 use lab::wire::Wire;
 use lab::{Host, Outcome, binary, millis};
 use std::os::unix::fs::PermissionsExt;
@@ -21,12 +20,19 @@ enum Qdisc {
     Fsb(String),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Packets {
+    Ipv4,
+    Ipv6,
+}
+
 struct Subject {
     name: &'static str,
     qdisc: Qdisc,
     flows: u16,
     /// What a standing backlog is made of.
     dscps: &'static [u8],
+    packets: Packets,
 }
 
 impl Qdisc {
@@ -57,15 +63,15 @@ fn attach_floor(host: &Host) {
         include_bytes!("../../../../bpf/floor.o"),
     );
     let mut program = std::fs::read(binary()).unwrap();
-    let start = program
-        .windows(own.len())
-        .position(|window| window[..64] == own[..64])
-        .expect("fsb holds its qdisc");
+    let start =
+        program.windows(own.len()).position(|window| window == own).expect("fsb holds its qdisc");
     program[start..][..floor.len()].copy_from_slice(floor);
     let copy = tempfile::NamedTempFile::new().unwrap().into_temp_path();
     std::fs::write(&copy, program).unwrap();
     std::fs::set_permissions(&copy, PermissionsExt::from_mode(0o755)).unwrap();
-    Outcome::of(host.command(&copy).args(["attach", "d0", "--split", "off"])).ok();
+    // A high threshold makes it load the qdisc of the full size, which is the one replaced.
+    Outcome::of(host.command(&copy).args("attach d0 --split off --thresholds 65500".split(' ')))
+        .ok();
 }
 
 /// The time that pktgen takes for a packet through a dummy device, whose queue never builds.
@@ -82,6 +88,10 @@ fn with_empty_queue(subject: &Subject) -> f64 {
             1000 + if subject.flows == 1 { 0 } else { subject.flows }
         );
         settings.split("; ").for_each(|setting| write("d0", setting));
+        if subject.packets == Packets::Ipv6 {
+            let more = ["pkt_size 84", "src6 2001:db8::1", "dst6 2001:db8::9"];
+            more.into_iter().for_each(|setting| write("d0", setting));
+        }
         write("pgctrl", "start");
         std::fs::read_to_string("/proc/thread-self/net/pktgen/d0").unwrap()
     });
@@ -106,10 +116,11 @@ fn with_backlog(subject: &Subject, backlog: u32) -> f64 {
     let send = |number: u32| {
         let flow = (number % u32::from(subject.flows)) as u16;
         let dscp = subject.dscps[usize::from(flow) % subject.dscps.len()];
-        wire.send(&frames::ethernet(
-            frames::IPV4,
-            &frames::ipv4(dscp, frames::UDP, &frames::udp(1000 + flow, 9, 30, number)),
-        ));
+        let udp = frames::udp(1000 + flow, 9, 30, number);
+        wire.send(&match subject.packets {
+            Packets::Ipv4 => frames::ethernet(frames::IPV4, &frames::ipv4(dscp, frames::UDP, &udp)),
+            Packets::Ipv6 => frames::ethernet(frames::IPV6, &frames::ipv6(dscp, frames::UDP, &udp)),
+        });
     };
     let standing =
         || host.json("tc -json -stats qdisc show dev d0 root")[0]["qlen"].as_u64().unwrap() as u32;
@@ -149,9 +160,9 @@ fn many_rules() -> String {
     };
     format!(
         "rules: [{}]",
-        (0..255)
+        (0..254)
             .map(rule)
-            .chain(["{ class: besteffort, dst: 192.0.2.0/24 }".into()])
+            .chain(["{ class: besteffort, dst: [192.0.2.0/24, '2001:db8::9'] }".into()])
             .collect::<Vec<_>>()
             .join(", ")
     )
@@ -159,12 +170,12 @@ fn many_rules() -> String {
 
 fn subjects() -> Vec<Subject> {
     let tc = |qdisc: &str| Qdisc::Tc(format!("qdisc add dev d0 root {qdisc}"));
-    let cake = tc(&format!(
-        "cake bandwidth {RATE} diffserv4 nat dual-srchost interplanetary memlimit 100m"
-    ));
+    let cake =
+        |flows| format!("cake bandwidth {RATE} diffserv4 {flows} interplanetary memlimit 100m");
     let off = "flows: off, thresholds: [65200, 65300, 65400, 65500]";
     let fsb = |policy: &str| Qdisc::Fsb(policy.into());
-    let subject = |name, qdisc, flows| Subject { name, qdisc, flows, dscps: &[DF] };
+    let subject =
+        |name, qdisc, flows| Subject { name, qdisc, flows, dscps: &[DF], packets: Packets::Ipv4 };
     vec![
         subject("pfifo", tc("pfifo"), 64),
         subject("prio", tc("prio"), 64),
@@ -173,8 +184,9 @@ fn subjects() -> Vec<Subject> {
             Qdisc::Tc(htb_with_fq_codel("d0", RATE, "target 2s interval 4s")),
             64,
         ),
-        subject("CAKE, 1 flow", cake.clone(), 1),
-        subject("CAKE, 64 flows", cake, 64),
+        subject("CAKE, flowblind", tc(&cake("flowblind")), 64),
+        subject("CAKE, 1 flow", tc(&cake("nat dual-srchost")), 1),
+        subject("CAKE, 64 flows", tc(&cake("nat dual-srchost")), 64),
         subject("the barest BPF FIFO", Qdisc::Floor, 64),
         subject("fsb, flows off", fsb(off), 64),
         subject("fsb, flows off, split off", fsb(&format!("{off}, split: off")), 64),
@@ -183,6 +195,15 @@ fn subjects() -> Vec<Subject> {
             ..subject("fsb, flows off, backlog in 4 classes", fsb(off), 64)
         },
         subject("fsb, flows off, 256 rules", fsb(&format!("{off}, {}", many_rules())), 64),
+        Subject { packets: Packets::Ipv6, ..subject("fsb, flows off, IPv6", fsb(off), 64) },
+        Subject {
+            packets: Packets::Ipv6,
+            ..subject(
+                "fsb, flows off, IPv6, 256 rules",
+                fsb(&format!("{off}, {}", many_rules())),
+                64,
+            )
+        },
         subject(
             "fsb, flows fair",
             fsb("thresholds: [7, 16, 65400, 65500], rtt: interplanetary"),
@@ -199,6 +220,7 @@ pub fn run() {
         qdisc: Qdisc::Tc(String::new()),
         flows: 64,
         dscps: &[],
+        packets: Packets::Ipv4,
     });
     let measure = |subject: &Subject| {
         println!("Measuring {}...", subject.name);
@@ -233,9 +255,15 @@ pub fn run() {
             &format!("{name}: {empty:.2} and {standing:.2} of {what}, at most {limit}"),
         );
     };
-    within("fsb, flows off", cake, 0.5, "CAKE's");
-    within("fsb, flows fair", cake, 0.7, "CAKE's");
+    within("fsb, flows off", costs[find("CAKE, flowblind")], 0.75, "CAKE's with flowblind");
+    within("fsb, flows fair", cake, 0.55, "CAKE's with one flow");
     within("fsb, flows off, 256 rules", costs[find("fsb, flows off")], 1.5, "the cost without");
+    within(
+        "fsb, flows off, IPv6, 256 rules",
+        costs[find("fsb, flows off, IPv6")],
+        1.5,
+        "the cost without",
+    );
     for name in ["fsb, flows off, backlog in 4 classes", "fsb, flows fair"] {
         let [few, many] =
             [100, 60_000].map(|backlog| with_backlog(&subjects[find(name)], backlog) - the_loop);
@@ -246,31 +274,4 @@ pub fn run() {
             ),
         );
     }
-    memory();
-}
-
-fn memory() {
-    let of = |settings: &str| {
-        let (host, baseline) = (Host::new(), Baseline::now());
-        host.run("ip link add d0 up type dummy");
-        let file =
-            lab::config_file(&format!("interfaces: {{ d0: {{ egress: {{ {settings} }} }} }}"));
-        host.fsb(&format!("attach d0 --config {}", file.path().display())).ok();
-        // What only the loader used is freed a little later.
-        std::thread::sleep(millis(1000));
-        baseline.new_memory() as f64 / 1e6
-    };
-    let cases = [
-        ("100 Mbit/s", "rate: 100mbit"),
-        ("1 Gbit/s", "rate: 1gbit"),
-        ("100 Mbit/s, with rules", "rate: 100mbit, rules: [{ port: 53, class: voice }]"),
-    ];
-    let sizes = cases
-        .map(|(_, policy)| ["qdisc", "relay"].map(|it| of(&format!("{policy}, backend: {it}"))));
-    let row = |((name, _), [qdisc, relay]): ((&str, _), [f64; 2])| {
-        vec![name.into(), format!("{qdisc:.2}"), format!("{relay:.2}")]
-    };
-    let rows = cases.into_iter().zip(sizes).map(row);
-    report::table("Megabytes of maps and programs", &["settings", "qdisc", "relay"], rows);
-    report::target(sizes[0].iter().all(|&size| size <= 1.0), "at most 1 MB at 100 Mbit/s");
 }

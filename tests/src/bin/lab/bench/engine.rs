@@ -45,9 +45,9 @@ fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
         let offer = classify(black_box(&frame[..]), &facts, scheduler.settings(), || {
             unreachable!("there are no rules")
         });
-        black_box(scheduler.arrive(&offer, now));
+        black_box(scheduler.enqueue(&offer, now));
         if scheduler.backlog() > backlog {
-            assert!(matches!(scheduler.depart(now, &mut || 0), Departure::Send(_)));
+            assert!(matches!(scheduler.dequeue(now, &mut || 0), Departure::Send(_)));
         }
     }
     (clock() - start).as_nanos() as f64 / PACKETS as f64

@@ -29,7 +29,7 @@ impl Shaper {
     }
 
     pub fn shape_egress(self, host: &Host, device: &str, rate: u64) {
-        // Unlike HTB it splits super-packets, so that priority is not lost behind one.
+        // Unlike HTB it splits GSO packets, so that priority is not lost behind one.
         let burst = (rate / 8 / 10_000).max(3028);
         let one_class =
             format!("qdisc add dev {device} root handle 1: tbf rate {rate} burst {burst} limit 1m");

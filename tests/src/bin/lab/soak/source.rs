@@ -1,4 +1,4 @@
-//! The soak test's traffic: frames of every kind from many flows and hosts, and super-packets.
+//! The soak test's traffic: frames of every kind from many flows and hosts, and GSO packets.
 
 use lab::Host;
 use lab::frames::{self, AF41, CS1, DF, EF, IPV4, IPV6, UDP};
@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 const FRAMES: u32 = 50_000;
 const SEGMENTS: usize = 60;
 const SEGMENT_BYTES: usize = 200;
-const FRAMES_BETWEEN_SUPER_PACKETS: usize = 16;
-const SUPER_PACKET_FLOWS: u16 = 64;
+const FRAMES_BETWEEN_GSO_PACKETS: usize = 16;
+const GSO_PACKET_FLOWS: u16 = 64;
 /// ECT(1) and ECT(0).
 const ECN_CAPABLE: [u8; 2] = [1, 2];
 /// A group that nobody has joined. It needs no ARP, which would upset the count, and gets no answer.
@@ -91,8 +91,8 @@ impl Source {
             whole.map_or(0, |_| SEGMENTS)
                 + group.iter().filter(|frame| self.wire.offer(frame).is_ok()).count()
         };
-        let groups = frames.chunks(FRAMES_BETWEEN_SUPER_PACKETS).cycle();
-        let groups = groups.zip((1..=SUPER_PACKET_FLOWS).cycle());
+        let groups = frames.chunks(FRAMES_BETWEEN_GSO_PACKETS).cycle();
+        let groups = groups.zip((1..=GSO_PACKET_FLOWS).cycle());
         groups.take_while(|_| busy.load(Relaxed)).map(send).sum::<usize>() as u64
     }
 }

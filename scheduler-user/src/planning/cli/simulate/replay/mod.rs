@@ -33,7 +33,7 @@ pub struct Flags {
     #[arg(long, conflicts_with = "load")]
     ingress: bool,
 
-    /// The interface's MTU; larger TCP and UDP packets are taken for super-packets
+    /// The interface's MTU; larger TCP and UDP packets are taken for GSO packets
     #[arg(long, value_name = "BYTES", default_value = "1500", conflicts_with = "load")]
     #[arg(value_parser = whole(68..=65_536))]
     mtu: u64,

@@ -17,7 +17,7 @@ pub fn report(Replayed { survey, ending, outcomes, warnings }: &Replayed) -> Rep
     json["capture"] = json!({
         "packets": survey.replayed,
         "skipped_packets": survey.skipped(),
-        "super_packets": survey.super_packets,
+        "gso_packets": survey.gso_packets,
         "duration_seconds": human::seconds(survey.duration()),
         "complete": *ending == Ending::Complete,
         "direction": survey.directions.used().map(|way| if way == Heading::In { "in" } else { "out" }),
@@ -31,8 +31,8 @@ fn summary(survey: &Survey) -> String {
     let mut text =
         format!("{} over {}", packets(survey.replayed), human::duration(survey.duration()));
     text.extend(survey.directions.description().map(|which| format!(": the {which}")));
-    let super_packets = if survey.super_packets == 1 { "super-packet" } else { "super-packets" };
-    for (count, what) in [(survey.super_packets, super_packets), (survey.skipped(), "left out")] {
+    let gso_packets = if survey.gso_packets == 1 { "GSO packet" } else { "GSO packets" };
+    for (count, what) in [(survey.gso_packets, gso_packets), (survey.skipped(), "left out")] {
         if count > 0 {
             text += &format!("; {count} {what}");
         }

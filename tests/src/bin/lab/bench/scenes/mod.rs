@@ -87,7 +87,7 @@ fn print_row(first: &str, second: &str, rest: impl Iterator<Item = String>) {
 }
 
 /// The cell's text, with each figure that misses its target in bold.
-fn judge(ours: &Cell, cake: Option<&Cell>, score: &mut Score) -> String {
+fn score_and_format(ours: &Cell, cake: Option<&Cell>, score: &mut Score) -> String {
     let texts = ours.figures.iter().enumerate().map(|(index, figure)| {
         let verdict = figure.verdict(cake.and_then(|cell| cell.figures.get(index)));
         verdict.inspect(|&(target, met)| score.add(target, met));
@@ -113,8 +113,11 @@ fn play(scene: &Scene, args: &Args, score: &mut Score) {
             printed = headings;
         }
         let beside = |index| cake.as_ref().map(|row: &Vec<Cell>| &row[index]);
-        let judged = ours.iter().enumerate().map(|(index, cell)| judge(cell, beside(index), score));
-        print_row(&link.to_string(), Shaper::Fsb.name(), judged);
+        let cells = ours
+            .iter()
+            .enumerate()
+            .map(|(index, cell)| score_and_format(cell, beside(index), score));
+        print_row(&link.to_string(), Shaper::Fsb.name(), cells);
         if let Some(row) = cake {
             let text = |cell: &Cell| {
                 cell.figures.iter().map(|it| it.text.as_str()).collect::<Vec<_>>().join(", ")

@@ -1,7 +1,7 @@
 //! Sending a packet from an interface's hook to one of our helper devices and back.
 //!
-//! A detour must not change where a packet goes or which firewall rules it meets. One that would
-//! be harmed goes past, and so does every packet while the detour is broken.
+//! A redirect must not change where a packet goes or which firewall rules it meets. One that would
+//! be harmed goes past, and so does every packet while the redirect is broken.
 
 mod bytes;
 mod hazards;
@@ -26,18 +26,19 @@ pub const DROP: i32 = 2;
 /// index in the middle. It outlasts IPsec's decryption. GRED reads the lowest four bits.
 const CHARGED: u32 = 0xe000;
 const CHARGED_LINK: u32 = 0x0ff0;
-/// That of a packet on its way back from the first release's relay.
+/// The `tc_index` of a packet on its way back from the first release's relay.
 const RETURNING_IN_LAYOUT_1: u32 = 0xf5b1;
 
-/// While a detour is stalled, one packet in this many still tries it.
+/// While a redirect is stalled, one packet in this many still tries it.
 const PROBE_EVERY: u64 = 1024;
 
-/// A detour that can stall.
+/// A redirect that can stall.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Way {
     /// To the qdisc. While stalled it is tried now and then.
     Queue,
-    /// Likewise, but with its own watch, since smaller packets reach the qdisc without it.
+    /// The way through the splitter, which is watched apart, since smaller packets reach the qdisc
+    /// without it.
     IncomingSplitter,
     /// It says by itself when it is back.
     Relay,
@@ -61,13 +62,13 @@ impl Hooked {
     }
 
     #[inline(always)]
-    pub fn is_super_packet(&mut self) -> bool {
+    pub fn is_gso(&mut self) -> bool {
         self.fields().gso_size != 0
     }
 
     #[inline(always)]
     pub fn segments(&mut self) -> u64 {
-        if self.is_super_packet() { self.fields().gso_segs.max(1).into() } else { 1 }
+        if self.is_gso() { self.fields().gso_segs.max(1).into() } else { 1 }
     }
 
     /// On an interface that packets come back to: whether this one has been dealt with. One that
@@ -121,9 +122,9 @@ impl Hooked {
     /// long, the packet goes its way without: no failure of ours may cut the host off.
     #[inline(always)]
     pub fn may_take(&mut self, header: &Header, device: u32, way: Way) -> bool {
-        let (detour, passage) = (&header.detour, &header.passage);
+        let (redirect, passage) = (&header.redirect, &header.passage);
         let (unanswered_since, bypassed_in_a_row) = match way {
-            Way::Queue | Way::Relay => (&detour.unanswered_since, &detour.bypassed_in_a_row),
+            Way::Queue | Way::Relay => (&redirect.unanswered_since, &redirect.bypassed_in_a_row),
             Way::IncomingSplitter => (&passage.unsplit_since, &passage.unsplit_in_a_row),
         };
         let mut length = 1;
@@ -141,13 +142,13 @@ impl Hooked {
         if exists && (since == 0 || now < since + STALL_LIMIT.0) {
             return true;
         }
-        // Early probes keep one stray loss from stalling a sound detour for long.
+        // Early probes keep one stray loss from stalling a sound redirect for long.
         let count = bypassed_in_a_row.get() + 1;
         bypassed_in_a_row.set(count);
         if exists && way != Way::Relay && (count == 2 || count.is_multiple_of(PROBE_EVERY)) {
             return true;
         }
-        add(&detour.bypassed, 1);
+        add(&redirect.bypassed, 1);
         false
     }
 }

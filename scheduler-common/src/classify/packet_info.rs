@@ -7,7 +7,7 @@ use bytemuck::Zeroable;
 /// A classified packet. [`crate::classify::classify`] makes one from a real packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(C)]
-pub struct Offer {
+pub struct PacketInfo {
     /// A class that the settings have.
     pub class: Class,
     /// ARP, neighbour discovery or the like, without which the link stops working.
@@ -18,21 +18,21 @@ pub struct Offer {
     /// nor are the hashes below.
     pub ecn_capable: bool,
     pub size: Bytes,
-    /// Its size on the link.
+    /// The bytes that the link is charged for the packet, with its overhead.
     pub charge: Bytes,
-    /// Of `host`. Both hashes are well mixed in all their bits.
+    /// The hash of `host`. Both hashes are well mixed in all their bits.
     pub host_hash: u32,
     pub flow_hash: u64,
     /// The address of the host whose share it uses, in the form that `tuple` has.
     pub host: [u32; 4],
     pub tuple: Tuple,
-    /// Of the address on the far side of the link, if hosts on both sides share.
+    /// The hash of the address on the far side of the link, if hosts on both sides share.
     pub far_host_hash: u32,
     /// Read only for the ACK filter.
     pub ack: PlainAck,
 }
 
-impl Offer {
+impl PacketInfo {
     /// An ordinary packet on a link with no overhead.
     #[inline(always)]
     pub fn plain(class: Class, size: Bytes) -> Self {

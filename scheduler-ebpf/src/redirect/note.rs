@@ -3,7 +3,7 @@
 use super::Hooked;
 use aya_ebpf::helpers::generated::bpf_skb_change_type;
 
-/// Where a packet is on its detour. The values are unlikely in a block that others have used.
+/// Where a packet is on its redirect. The values are unlikely in a block that others have used.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Stage(u16);
@@ -24,7 +24,7 @@ impl Stage {
     pub const STRIPPING: Self = Self(0xf5b8);
 }
 
-/// What a detour would lose. Segmentation copies it to every piece. It leaves `cb[4]` free.
+/// What a redirect would lose. Segmentation copies it to every piece. It leaves `cb[4]` free.
 #[repr(C)]
 pub struct Note {
     pub stage: Stage,

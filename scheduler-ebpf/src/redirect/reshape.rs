@@ -1,4 +1,4 @@
-//! Every change that a detour makes to a packet's bytes, and its undoing.
+//! Every change that a redirect makes to a packet's bytes, and its undoing.
 
 use super::Hooked;
 use super::hazards::{IPV4, IPV6};
@@ -157,7 +157,7 @@ impl Hooked {
         before + 1 + TCP_LENGTH_AT
     }
 
-    /// A super-packet that has just left a tunnel has its transport header marked at its IP
+    /// A GSO packet that has just left a tunnel has its transport header marked at its IP
     /// header. Newer kernels check the TCP header there before any device sends it, and drop it
     /// if the source address reads as too short a length. This hides that byte from the check,
     /// until [`Self::unmask`] on the next device, which comes before segmentation.

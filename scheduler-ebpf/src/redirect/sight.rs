@@ -1,7 +1,7 @@
 //! Reading the kernel's own structs from a tc hook, where the kernel allows it.
 
 use aya_ebpf::helpers::generated::{bpf_probe_read_kernel, bpf_this_cpu_ptr};
-use scheduler_common::layout::linkage::{Place, Sight};
+use scheduler_common::layout::linkage::{Member, Sight};
 
 /// The loader fills it in.
 #[unsafe(no_mangle)]
@@ -10,7 +10,7 @@ static SIGHT: Sight = Sight {
     ipsec: 0,
     connection_tuple_bytes: 0,
     connection_lookup: 0,
-    places: [0; Place::NAMES.len()],
+    members: [0; Member::NAMES.len()],
 };
 
 #[inline(always)]
@@ -40,8 +40,8 @@ pub fn looks_up_connections() -> bool {
 }
 
 #[inline(always)]
-fn bit_offset(place: Place) -> Option<u64> {
-    loaded(&SIGHT.places[place as usize]).checked_sub(1).map(u64::from)
+fn bit_offset(member: Member) -> Option<u64> {
+    loaded(&SIGHT.members[member as usize]).checked_sub(1).map(u64::from)
 }
 
 /// The address of one of the kernel's structs. A field that this kernel lacks reads as zero, and
@@ -52,7 +52,7 @@ pub struct Address(pub u64);
 impl Address {
     pub const NULL: Self = Self(0);
 
-    /// Of a pointer that the verifier knows, and so would allow no arithmetic on.
+    /// The address in a pointer that the verifier knows, and so would allow no arithmetic on.
     #[inline(always)]
     pub fn of<T>(pointer: *const T) -> Self {
         Self((&raw const pointer).expose_provenance() as u64).load()
@@ -70,24 +70,24 @@ impl Address {
 
     /// The address of a field.
     #[inline(always)]
-    pub fn at(self, place: Place) -> Self {
-        Self(self.0 + bit_offset(place).unwrap_or(0) / 8)
+    pub fn at(self, member: Member) -> Self {
+        Self(self.0 + bit_offset(member).unwrap_or(0) / 8)
     }
 
-    /// The address of the struct of which this is the field `place`.
+    /// The address of the struct of which this is the field `member`.
     #[inline(always)]
-    pub fn around(self, place: Place) -> Self {
-        Self(self.0 - bit_offset(place).unwrap_or(0) / 8)
-    }
-
-    #[inline(always)]
-    pub fn read<T: Default>(self, place: Place) -> T {
-        if bit_offset(place).is_some() { self.at(place).load() } else { T::default() }
+    pub fn around(self, member: Member) -> Self {
+        Self(self.0 - bit_offset(member).unwrap_or(0) / 8)
     }
 
     #[inline(always)]
-    pub fn follow(self, place: Place) -> Self {
-        self.read(place)
+    pub fn read<T: Default>(self, member: Member) -> T {
+        if bit_offset(member).is_some() { self.at(member).load() } else { T::default() }
+    }
+
+    #[inline(always)]
+    pub fn follow(self, member: Member) -> Self {
+        self.read(member)
     }
 
     /// The pointer at `index` in an array of them that starts here.
@@ -97,8 +97,8 @@ impl Address {
     }
 
     #[inline(always)]
-    pub fn flag(self, place: Place) -> bool {
-        bit_offset(place).is_some_and(|bit| self.read::<u8>(place) >> (bit % 8) & 1 != 0)
+    pub fn flag(self, member: Member) -> bool {
+        bit_offset(member).is_some_and(|bit| self.read::<u8>(member) >> (bit % 8) & 1 != 0)
     }
 }
 
@@ -112,7 +112,7 @@ impl Default for Address {
 /// How many devices are sending on this processor, one within the other. Zero if there is no telling.
 #[inline(always)]
 pub fn transmit_depth() -> u16 {
-    if bit_offset(Place::Depth).is_none() {
+    if bit_offset(Member::Depth).is_none() {
         return 0;
     }
     let variable: *const core::ffi::c_void;
@@ -121,5 +121,5 @@ pub fn transmit_depth() -> u16 {
         core::arch::asm!("{0} = {1} ll", out(reg) variable, const Sight::PER_CPU_PLACEHOLDER);
         bpf_this_cpu_ptr(variable)
     };
-    Address::of(own).read(Place::Depth)
+    Address::of(own).read(Member::Depth)
 }

@@ -17,32 +17,32 @@ const SWEEP: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(1);
 
 /// An interface's index, and a direction.
-type Place = (u32, Direction);
+type HookId = (u32, Direction);
 
-/// By the interface's name and the direction.
+/// The entries, by the interface's name and the direction.
 type Entries = BTreeMap<(String, Direction), Entry>;
 
-pub struct Keeper {
+pub struct Reconciler {
     file: ConfigFile,
     /// One for each name in the file, and for each interface that a pattern matches now.
     entries: Entries,
-    /// Those of the file before, from a reload until the next pass.
+    /// The entries of the file before, which are kept from a reload until the next pass.
     replaced: Option<Entries>,
     next_pass: Instant,
     /// Why the last pass failed, so that a lasting fault is logged once.
     failure: Option<String>,
-    /// Those of the last pass, likewise.
+    /// The warnings of the last pass, so that each is logged once.
     warnings: Vec<String>,
     assignments: Vec<Assignment>,
 }
 
-impl Keeper {
+impl Reconciler {
     pub fn new(file: ConfigFile) -> Self {
         Self::succeeding(file, None)
     }
 
     fn succeeding(file: ConfigFile, replaced: Option<Entries>) -> Self {
-        let mut keeper = Self {
+        let mut reconciler = Self {
             file,
             entries: Entries::new(),
             replaced,
@@ -51,8 +51,8 @@ impl Keeper {
             warnings: Vec::new(),
             assignments: Vec::new(),
         };
-        keeper.list_named();
-        keeper
+        reconciler.list_named();
+        reconciler
     }
 
     /// The next pass applies `file`, also over what `fsb set` has changed.
@@ -103,7 +103,7 @@ impl Keeper {
 
     /// Holds the namespace's lock while it runs, and no longer.
     pub fn pass(&mut self) {
-        let failure = self.mend_all().err().map(|error| format!("{error:#}"));
+        let failure = self.reconcile().err().map(|error| format!("{error:#}"));
         let own = Instant::now() + if failure.is_some() { RETRY } else { SWEEP };
         let retries = self.entries.values().filter_map(Entry::retry_at);
         self.next_pass = if failure.is_some() { own } else { retries.fold(own, Instant::min) };
@@ -113,7 +113,7 @@ impl Keeper {
         self.failure = failure;
     }
 
-    fn mend_all(&mut self) -> Result<()> {
+    fn reconcile(&mut self) -> Result<()> {
         let mut manager = Manager::open()?;
         self.list_matches(&mut manager)?;
         let mut wanted = HashSet::new();
@@ -123,7 +123,7 @@ impl Keeper {
                 Some(link) if !wanted.insert((link.index, entry.direction())) => {
                     entry.refuse_second_name(&link);
                 }
-                link => entry.mend(&mut manager, link.as_ref()),
+                link => entry.reconcile(&mut manager, link.as_ref()),
             }
         }
         detach_unwanted(&mut manager, &wanted);
@@ -163,7 +163,7 @@ impl Keeper {
         self.failure.is_none() && self.entries.values().any(Entry::hangs_unnoticed)
     }
 
-    pub fn roster(&self) -> Vec<Expected> {
+    pub fn expected(&self) -> Vec<Expected> {
         self.entries.values().map(Entry::expected).collect()
     }
 
@@ -174,8 +174,8 @@ impl Keeper {
 }
 
 /// Spares what was attached by hand, and what cannot be read well enough to tell.
-fn detach_unwanted(manager: &mut Manager, wanted: &HashSet<Place>) {
-    let unwanted: Vec<Place> = manager
+fn detach_unwanted(manager: &mut Manager, wanted: &HashSet<HookId>) {
+    let unwanted: Vec<HookId> = manager
         .attachments()
         .iter()
         .filter(|it| !wanted.contains(&(it.device(), it.direction())))

@@ -1,4 +1,4 @@
-//! What a packet has that a detour could lose or break.
+//! What a packet has that a redirect could lose or break.
 //!
 //! Without BTF only the helpers' view is left. `attach` then refuses the devices on which that
 //! would not do.
@@ -12,7 +12,7 @@ use aya_ebpf::helpers::generated::{
 };
 use core::mem::{MaybeUninit, offset_of};
 use scheduler_common::layout::Header;
-use scheduler_common::layout::linkage::Place;
+use scheduler_common::layout::linkage::Member;
 
 const EINVAL: i64 = 22;
 /// Flags of the kernel's that have not moved since Linux 5.14.
@@ -70,7 +70,7 @@ impl Hooked {
             return false;
         }
         let skb = self.address();
-        skb.flag(Place::Decrypted) || skb.flag(Place::Unreadable)
+        skb.flag(Member::Decrypted) || skb.flag(Member::Unreadable)
     }
 
     /// Whether IPsec has left the encryption of an outgoing packet to the device.
@@ -82,14 +82,14 @@ impl Hooked {
                 && matches!(self.transport(), (ESP, _) | (UDP, ESP_IN_UDP_PORT));
         }
         let skb = self.address();
-        skb.flag(Place::Encapsulation) && self.has_ipsec_state()
-            || route(skb).is_some_and(|route| route.follow(Place::RouteTransform) != Address::NULL)
+        skb.flag(Member::Encapsulation) && self.has_ipsec_state()
+            || route(skb).is_some_and(|route| route.follow(Member::RouteTransform) != Address::NULL)
     }
 
     /// Whether a switch chip forwards it, so that the bridge must not do so too.
     #[inline(always)]
     pub fn is_switched(&mut self) -> bool {
-        sight::sees_structs() && self.address().flag(Place::Switched)
+        sight::sees_structs() && self.address().flag(Member::Switched)
     }
 
     /// Whether the kernel has attached anything to an incoming packet. Entering a device again
@@ -101,9 +101,9 @@ impl Hooked {
             return self.has_ipsec_state() || needs_route && self.has_tunnel_key();
         }
         let skb = self.address();
-        skb.read::<u8>(Place::Extensions) != 0
+        skb.read::<u8>(Member::Extensions) != 0
             || needs_route && route(skb).is_some()
-            || skb.read::<u64>(Place::Connection) != 0
+            || skb.read::<u64>(Member::Connection) != 0
     }
 
     /// Whether an outgoing packet has instructions for its device: a tunnel's key, MACsec's
@@ -118,9 +118,9 @@ impl Hooked {
         }
         let skb = self.address();
         let is_metadata =
-            |route: Address| route.read::<u16>(Place::RouteFlags) & ROUTE_IS_METADATA != 0;
+            |route: Address| route.read::<u16>(Member::RouteFlags) & ROUTE_IS_METADATA != 0;
         route(skb).is_some_and(is_metadata)
-            || header.passage.bridge.get() != 0 && skb.read::<u8>(Place::Extensions) != 0
+            || header.passage.bridge.get() != 0 && skb.read::<u8>(Member::Extensions) != 0
     }
 
     /// Whether it is a clock protocol's, and needs the card's timestamp.
@@ -129,7 +129,7 @@ impl Hooked {
         self.fields().len <= LARGEST_TIMED
             && (self.is_ptp_event()
                 || sight::sees_structs()
-                    && shared_info(self.address()).read::<u8>(Place::TransmitFlags)
+                    && shared_info(self.address()).read::<u8>(Member::TransmitFlags)
                         & WANTS_HARDWARE_TIMESTAMP
                         != 0)
     }
@@ -174,17 +174,17 @@ impl Hooked {
         value
     }
 
-    /// Whether it is a super-packet whose transport header may not have been found yet.
+    /// Whether it is a GSO packet whose transport header may not have been found yet.
     #[inline(always)]
     pub fn may_lack_transport_header(&mut self) -> bool {
-        self.is_super_packet()
+        self.is_gso()
             && (!sight::sees_structs() || {
                 let skb = self.address();
-                skb.read::<u16>(Place::TransportHeader) == skb.read::<u16>(Place::NetworkHeader)
+                skb.read::<u16>(Member::TransportHeader) == skb.read::<u16>(Member::NetworkHeader)
             })
     }
 
-    /// Whether a super-packet can be split once it has `growth` more bytes of header.
+    /// Whether a GSO packet can be split once it has `growth` more bytes of header.
     ///
     /// With `rx-gro-list` it is a list of the packets as they came. The kernel splits that by
     /// copying all headers before the innermost IP header into each, and assumes that they fit.
@@ -195,31 +195,31 @@ impl Hooked {
         }
         let skb = self.address();
         let shared = shared_info(skb);
-        if shared.read::<u32>(Place::GsoType) & GSO_FRAGMENT_LIST == 0 {
+        if shared.read::<u32>(Member::GsoType) & GSO_FRAGMENT_LIST == 0 {
             return true;
         }
-        let innermost: u16 = if skb.flag(Place::Encapsulation) {
-            skb.read(Place::InnerNetworkHeader)
+        let innermost: u16 = if skb.flag(Member::Encapsulation) {
+            skb.read(Member::InnerNetworkHeader)
         } else {
-            skb.read(Place::NetworkHeader)
+            skb.read(Member::NetworkHeader)
         };
-        let headroom = skb.follow(Place::Data).0 - skb.follow(Place::Head).0;
+        let headroom = skb.follow(Member::Data).0 - skb.follow(Member::Head).0;
         let needed = (u64::from(innermost) + u64::from(growth)).wrapping_sub(headroom);
-        let mut member = shared.follow(Place::FragmentList);
+        let mut member = shared.follow(Member::FragmentList);
         for _ in 0..LONGEST_LIST {
             if member == Address::NULL {
                 break;
             }
-            if u64::from(member.read::<u16>(Place::NetworkHeader)) < needed {
+            if u64::from(member.read::<u16>(Member::NetworkHeader)) < needed {
                 return false;
             }
-            member = member.follow(Place::Next);
+            member = member.follow(Member::Next);
         }
         true
     }
 
     /// A guess from the bytes. Only datagrams from a local sender, as across a veth, come with no
-    /// more room than an Ethernet header takes. So this looks for a UDP super-packet that would
+    /// more room than an Ethernet header takes. So this looks for a UDP GSO packet that would
     /// have more than that before its innermost IP header. A list's linear part ends with those
     /// headers or with its first datagram, and its UDP header gives the length of them all.
     #[inline(always)]
@@ -246,11 +246,11 @@ impl Hooked {
 
 #[inline(always)]
 fn shared_info(skb: Address) -> Address {
-    Address(skb.follow(Place::Head).0 + u64::from(skb.read::<u32>(Place::End)))
+    Address(skb.follow(Member::Head).0 + u64::from(skb.read::<u32>(Member::End)))
 }
 
 #[inline(always)]
 fn route(skb: Address) -> Option<Address> {
     // The lowest bit says how the route is held.
-    Some(Address(skb.read::<u64>(Place::Route) & !1)).filter(|&route| route != Address::NULL)
+    Some(Address(skb.read::<u64>(Member::Route) & !1)).filter(|&route| route != Address::NULL)
 }

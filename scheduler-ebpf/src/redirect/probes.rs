@@ -7,7 +7,7 @@ use scheduler_common::classify::probe_identifier;
 use scheduler_common::layout::{Header, LARGEST_PROBE};
 
 impl Hooked {
-    /// For a packet on the interface's own hook.
+    /// Whether a packet on the interface's own hook is one of the daemon's probes.
     #[inline(always)]
     pub fn is_probe(&mut self, header: &Header) -> bool {
         header.passage.probe_identifier.get() != 0
