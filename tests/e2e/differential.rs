@@ -58,6 +58,7 @@ mod guest {
         site: &Site,
         rounds: &[(Offloads, Hooks)],
         backend: &str,
+        settings: &str,
         fsb: impl Fn(&str) -> Outcome,
     ) {
         let observe = |&(offloads, hooks): &_| site.observe(offloads, hooks);
@@ -66,7 +67,7 @@ mod guest {
         for device in site.scheduled() {
             for flag in ["", "--ingress"] {
                 let outcome =
-                    fsb(&format!("attach {device} {flag} {SETTINGS} --backend {backend}"));
+                    fsb(&format!("attach {device} {flag} {settings} --backend {backend}"));
                 if backend == "relay" && REFUSED.contains(&(device, flag)) {
                     outcome.fails(1, &["would lose", "attach to the device that carries it"]);
                 } else {
@@ -86,7 +87,7 @@ mod guest {
     #[test]
     fn every_kind_of_link_carries_and_filters_the_same() {
         let site = Site::new(|_| true);
-        compare(&site, &ROUNDS, &backend(), |line| site.near.fsb(line));
+        compare(&site, &ROUNDS, &backend(), SETTINGS, |line| site.near.fsb(line));
     }
 
     /// On an old kernel the test above has the relay with BTF.
@@ -95,7 +96,7 @@ mod guest {
         let names = ["wan", "wan-qinq", "wan-ipsec", "bridged", "6in4", "mgre"];
         let site = Site::new(|link| names.contains(&link.name));
         let rounds = if is_relay() { &ROUNDS[3..] } else { &ROUNDS[1..2] };
-        compare(&site, rounds, "relay", |line| site.near.fsb_without_btf(line));
+        compare(&site, rounds, "relay", SETTINGS, |line| site.near.fsb_without_btf(line));
     }
 
     #[test]
@@ -111,6 +112,18 @@ mod guest {
         let queued = site.near.status().total(|class| class.arrived_packets);
         let arrived = received().unwrap() - before;
         assert!(arrived > 50 && queued.abs_diff(arrived) < 10, "{queued} of {arrived}");
+    }
+
+    mod relay {
+        use super::*;
+
+        #[test]
+        fn so_it_does_by_the_fast_path_and_in_batches() {
+            let names = ["wan", "wan-qinq", "wan-ipsec", "bridged", "6in4"];
+            let site = Site::new(|link| names.contains(&link.name));
+            let settings = "--rate 1gbit --flows fair --thresholds 1000";
+            compare(&site, &ROUNDS[1..2], "relay", settings, |line| site.near.fsb(line));
+        }
     }
 
     mod qdisc {

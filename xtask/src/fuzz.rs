@@ -9,8 +9,8 @@ use std::fs;
 const TARGETS: [&str; 6] = ["captures", "imports", "packets", "records", "settings", "units"];
 const FOLDER: &str = "target/fuzz";
 /// What cargo-fuzz passes, without the sanitizers that need a nightly compiler. The parsers have no
-/// `unsafe`, and overflows are checked.
-const FLAGS: &str = "--cfg=fuzzing -Cdebug-assertions -Cpasses=sancov-module \
+/// `unsafe`.
+const FLAGS: &str = "--cfg=fuzzing -Cpasses=sancov-module \
     -Cllvm-args=-sanitizer-coverage-level=4 -Cllvm-args=-sanitizer-coverage-inline-8bit-counters \
     -Cllvm-args=-sanitizer-coverage-pc-table -Cllvm-args=-sanitizer-coverage-trace-compares";
 

@@ -61,6 +61,7 @@ enum Command {
 /// Runs `fsb` with this process's arguments. The status is 0 when done, 1 on failure and 2 on
 /// wrong usage.
 pub fn run() -> ExitCode {
+    crate::kernel::privileges::allow_many_descriptors();
     if crate::cni::is_called() {
         return crate::cni::run();
     }

@@ -24,7 +24,6 @@ use anyhow::{Context, Result};
 use autorate::Autorate;
 use metrics::Exporter;
 use reconciler::Reconciler;
-use rustix::process::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -67,7 +66,6 @@ async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
     let _only_daemon = Lock::for_daemon(device::namespace_cookie()?)?.context(
         "another fsb daemon runs in this network namespace; stop it, or have it reload its file",
     )?;
-    allow_many_descriptors();
     let events = Events::subscribe()?;
     let news = Readable::watch(&events)?;
     let mut exporter = Exporter::start();
@@ -153,11 +151,4 @@ fn tell_systemd(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {
         log::warn!("cannot reach the service manager through NOTIFY_SOCKET: {error}");
     }
-}
-
-/// Each attachment takes up to four, so the usual soft limit would stop us at some 250.
-fn allow_many_descriptors() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    setrlimit(Resource::Nofile, limit).ok();
 }

@@ -1,6 +1,7 @@
 //! Whether this process may manage attachments.
 
 use anyhow::{Result, ensure};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use rustix::thread::{
     CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_no_new_privs,
 };
@@ -26,4 +27,11 @@ pub fn keep_only_net_admin() -> Result<()> {
     let sets =
         CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() };
     Ok(set_capabilities(None, sets)?)
+}
+
+/// Each attachment takes several descriptors, so the usual soft limit would stop us at a few hundred.
+pub fn allow_many_descriptors() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit).ok();
 }

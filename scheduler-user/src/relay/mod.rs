@@ -74,11 +74,13 @@ fn run_while_connected(
     mut priority: Priority,
 ) -> Result<()> {
     loop {
+        let woke_at = now();
         let busy = queue.receive()?;
-        let until_due = queue.send();
-        priority.review(now());
-        let until_due = if busy { Nanos::ZERO } else { until_due };
-        let rest = if until_due == Nanos::ZERO { Nanos::ZERO } else { queue.rest() };
+        let until_due = queue.send().filter(|_| !busy);
+        let done_at = now();
+        priority.review(woke_at, done_at);
+        let rest = until_due.map_or(Nanos::ZERO, |_| queue.rest_until(woke_at).since(done_at));
+        let until_due = until_due.unwrap_or(Nanos::ZERO);
         let sources = [watch.as_fd(), tap, queue.as_fd()];
         let mut sources = sources.map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN));
         // While it rests, packets do not wake it, which also spares their senders that work.

@@ -1,13 +1,13 @@
 //! Runs the relay at a real-time priority, for as long as that cannot harm the machine.
 
 use crate::kernel::priority::{prepare_for_real_time, set_real_time};
-use rustix::time::{ClockId, clock_gettime};
 use scheduler_common::Nanos;
 use std::time::Duration;
 
 /// It applies whenever the relay is not real-time.
 const NICENESS: i32 = -20;
-/// The relay gives up its priority once it has used more than this much of a processor.
+/// The relay gives up its priority once it has been awake for more than this much of the time. Its
+/// processor time would not do, as some kernels leave out the softirqs that its writes run.
 const MOST_PERCENT: u64 = 75;
 const WINDOW: Nanos = Nanos::from_millis(50);
 /// It takes it again when it has stayed under that for this long.
@@ -19,8 +19,7 @@ pub struct Priority {
     allowed: bool,
     real_time: bool,
     window_start: Nanos,
-    /// The thread's processor time at the window's start.
-    used: Nanos,
+    awake: Nanos,
     respite_until: Nanos,
 }
 
@@ -29,19 +28,19 @@ impl Priority {
     pub fn raise(now: Nanos) -> Self {
         rustix::process::setpriority_process(None, NICENESS).ok();
         let allowed = prepare_for_real_time(LONGEST_RUN).and_then(|()| set_real_time(true)).is_ok();
-        let (used, respite_until) = (processor_time(), Nanos::ZERO);
-        Self { allowed, real_time: allowed, window_start: now, used, respite_until }
+        let (awake, respite_until) = (Nanos::ZERO, Nanos::ZERO);
+        Self { allowed, real_time: allowed, window_start: now, awake, respite_until }
     }
 
-    /// The relay calls this in every turn of its loop.
-    pub fn review(&mut self, now: Nanos) {
+    /// The relay calls this in every turn of its loop, just before it sleeps.
+    pub fn review(&mut self, woke_at: Nanos, now: Nanos) {
+        self.awake += now.since(woke_at);
         let elapsed = now.since(self.window_start);
         if !self.allowed || elapsed < WINDOW {
             return;
         }
-        let before = std::mem::replace(&mut self.used, processor_time());
         self.window_start = now;
-        if 100 * self.used.since(before).0 > MOST_PERCENT * elapsed.0 {
+        if 100 * std::mem::take(&mut self.awake).0 > MOST_PERCENT * elapsed.0 {
             self.respite_until = now + RESPITE;
         }
         let wanted = now >= self.respite_until;
@@ -50,9 +49,4 @@ impl Priority {
             self.allowed = set_real_time(wanted).is_ok();
         }
     }
-}
-
-fn processor_time() -> Nanos {
-    let time = clock_gettime(ClockId::ThreadCPUTime);
-    Nanos(Duration::try_from(time).map_or(0, |time| time.as_nanos() as u64))
 }

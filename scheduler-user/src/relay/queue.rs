@@ -280,24 +280,23 @@ impl<'a> Queue<'a> {
         }
     }
 
-    /// Sends what is due. Returns how long there is until more is.
-    pub fn send(&mut self) -> Nanos {
+    /// Sends what is due. Returns how long there is until more is, or `None` if it had to leave some.
+    pub fn send(&mut self) -> Option<Nanos> {
         let mut departures = (0..BATCH).map(|_| self.dequeue(Nanos::NEVER));
         let last = departures.find(|departure| !matches!(departure, Departure::Send(_)));
         self.flush();
         let (now, Shared { scheduler, fast_path, .. }) = (now(), &*self.shared);
         fast_path.relay_done_at.set(scheduler.link_free_at().0);
         let longest = if self.holds.publish(fast_path, now) { RETURN_SLEEP } else { IDLE_SLEEP };
-        match last {
-            Some(Departure::Wait(until)) => wake_time(until, now).since(now).min(longest),
-            Some(_) => longest,
-            None => Nanos::ZERO,
-        }
+        last.map(|last| match last {
+            Departure::Wait(until) => wake_time(until, now).since(now).min(longest),
+            _ => longest,
+        })
     }
 
-    /// How long to sleep whatever happens, so that the next wake has more to do.
-    pub fn rest(&mut self) -> Nanos {
-        self.wakes.rest(now())
+    /// Until when to sleep whatever happens, so that the next wake has more to do.
+    pub fn rest_until(&mut self, woke_at: Nanos) -> Nanos {
+        woke_at + self.wakes.rest(woke_at)
     }
 
     /// Sends the next packet if it is due both now and by `horizon`.

@@ -37,7 +37,7 @@ impl Wakes {
         self.punctual_until = now + self.top_bound;
     }
 
-    /// Takes a token. Returns how long to sleep for it, whatever comes or is due meanwhile.
+    /// Takes a token for a wake at `now`. Returns the least time from then until the next wake.
     pub fn rest(&mut self, now: Nanos) -> Nanos {
         let owed = self.full_at.since(now).min(Nanos(BURST * self.lag.0));
         let rests = owed.0 > (BURST - 1) * self.lag.0 && now >= self.punctual_until;

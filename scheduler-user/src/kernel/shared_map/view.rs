@@ -67,10 +67,12 @@ impl View {
     /// Prepares the engine of a new map. A relay clears its own engine.
     pub(super) fn clear_engine(&mut self) {
         // SAFETY: the map holds an engine of this type, valid when zeroed, and nothing uses it yet.
-        match self.engine {
-            EngineSize::Compact => unsafe { (*self.engine::<CompactScheduler>()).clear() },
-            EngineSize::Full => unsafe { (*self.engine::<Scheduler>()).clear() },
-            EngineSize::Relay => {}
+        unsafe {
+            match self.engine {
+                EngineSize::Compact => (*self.engine::<CompactScheduler>()).clear(),
+                EngineSize::Full => (*self.engine::<Scheduler>()).clear(),
+                EngineSize::Relay => {}
+            }
         }
     }
 
