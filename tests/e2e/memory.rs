@@ -65,3 +65,19 @@ fn the_first_rules_and_a_long_record_take_effect_with_the_queue_kept() {
     assert!(a.fsb("show v0").ok().contains("198.51.100.199"));
     assert_eq!(a.status().total(|class| class.dropped_packets), 0);
 }
+
+mod qdisc {
+    use super::*;
+    use lab::traffic::Datagrams;
+
+    #[test]
+    fn incoming_packets_count_once_while_it_is_replaced() {
+        let pair = Pair::new();
+        pair.b.attach("v1 --ingress --rate 100mbit");
+        let flow = Datagrams { interval: millis(1), ..Datagrams::light(DF) }.start(pair.forward());
+        assert!(pair.b.fsb("set v1 --ingress --rate 1gbit").ok().contains("replaced"));
+        let (flow, status) = (flow.finish(millis(100)), pair.b.status());
+        assert!(flow.sent > 100 && flow.lost() == 0 && flow.in_order());
+        assert_eq!(status.total(|class| class.arrived_packets), flow.sent);
+    }
+}

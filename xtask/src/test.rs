@@ -39,18 +39,27 @@ const ARM_TESTS: [&str; 9] = [
 /// Linux 7.3 and the host get all theirs, and the older kernels what depends on the kernel's version.
 /// The longest come first, so that two processors finish together.
 const FULL_RUN: [(Platform, &[&str], &[&str]); 6] = [
-    (Platform::Linux7_3, &[], &["commands::", "daemon::", "upgrades::qdisc::"]),
+    (Platform::Linux7_3, &[], &["commands::", "daemon::", "failures::", "upgrades::"]),
     (
         Platform::Linux6_1,
-        &[],
-        &["autorate::", "changes::", "daemon::", "guarantee::", "metrics::", "order::"],
+        &[
+            "every_wrapping",
+            "failures::",
+            "guest::",
+            "hosts_behind_nat",
+            "memory::",
+            "neighbours::",
+            "old_kernel::",
+            "upgrades::",
+        ],
+        &["autorate::", "busybox::", "daemon::", "guarantee::", "order::"],
     ),
+    (Platform::Linux7_3, &["commands::", "daemon::", "failures::", "upgrades::"], &[]),
     (
         Platform::Linux6_18,
-        &["qdisc::", "shapes::", "every_wrapping", "flows::hosts_behind_nat"],
-        &["upgrades::"],
+        &["no_program", "shapes::", "classes::every_wrapping", "the_first_rules"],
+        &[],
     ),
-    (Platform::Linux7_3, &["commands::", "daemon::", "upgrades::qdisc::"], &[]),
     (Platform::Cards, &["cards::"], &[]),
     (Platform::Host, &[], &[]),
 ];

@@ -19,13 +19,15 @@ const UNSTACKED: [&str; 6] = ["", "dummy", "netkit", "tun", "veth", "wireguard"]
 const IP_TUNNELS: [&str; 5] = ["gre", "ip6gre", "ip6tnl", "ipip", "sit"];
 
 impl Attachment {
-    /// With `replace`, it takes the place of a root qdisc that is not a default one.
+    /// With `replace`, it takes the place of a root qdisc that is not a default one. The
+    /// `predecessor` of incoming traffic's would queue again all that comes back from this one.
     pub(super) fn install_qdisc(
         &self,
         netlink: &mut Netlink,
         types: &mut KernelTypes,
         split: bool,
         replace: bool,
+        predecessor: Option<&Self>,
     ) -> Result<()> {
         let kind = self.qdisc_kind();
         let mut load = |direct_reads| {
@@ -60,7 +62,13 @@ impl Attachment {
         if split {
             self.start_splitting(netlink)?;
         }
-        self.hook_up(netlink, &object.load_hook(types, "fsb_ingress")?)
+        let hook = object.load_hook(types, "fsb_ingress")?;
+        // Attaching a hook returns long after it has begun to run, so it idles until then.
+        self.header().live.set(0);
+        self.hook_up(netlink, &hook)?;
+        self.header().live.set(1);
+        predecessor.inspect(|old| old.header().live.set(0));
+        Ok(())
     }
 
     /// Tells the hooks what they cannot see in a packet.
@@ -147,11 +155,11 @@ impl Attachment {
     }
 
     /// Starts a relay, the first or one in place of a dead one, whose counters it takes over.
-    /// `predecessors` are relays on the same hook, which would hand its packets back to it for ever.
+    /// The `predecessor` on the same hook is stopped first, or two relays would trade packets for ever.
     pub(super) fn install_relay(
         &self,
         netlink: &mut Netlink,
-        predecessors: &[&Self],
+        predecessor: Option<&Self>,
         rate: Rate,
     ) -> Result<()> {
         let (header, redirect) = (self.header(), &self.header().redirect);
@@ -174,7 +182,7 @@ impl Attachment {
         self.hook().detach(netlink, old_hook)?;
         hooked?;
         relay.confirm()?;
-        predecessors.iter().for_each(|old| old.header().live.set(0));
+        predecessor.inspect(|old| old.header().live.set(0));
         redirect.unanswered_since.set(0);
         header.live.set(1);
         Ok(())

@@ -49,7 +49,7 @@ impl Attachment {
         let since = Nanos(self.header().redirect.unanswered_since.get());
         self.backend() == Backend::RELAY
             && since != Nanos::ZERO
-            && crate::relay::now() > since + STALL_LIMIT
+            && crate::kernel::clock::now() > since + STALL_LIMIT
     }
 
     /// Whether incoming traffic has a working macvlan device.

@@ -2,6 +2,7 @@
 
 mod bpf;
 mod btf;
+pub mod clock;
 pub mod device;
 pub mod hook;
 pub mod icmp;

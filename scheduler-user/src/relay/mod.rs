@@ -3,7 +3,6 @@
 //! It runs on the attachment's shared memory just as the qdisc does, so settings reach it and its
 //! counters are read in the same way. Packets come and go through a tap device.
 
-mod clock;
 mod frames;
 mod holds;
 mod nat;
@@ -15,8 +14,7 @@ mod tickets;
 mod wakes;
 mod watch;
 
-pub use clock::now;
-
+use crate::kernel::clock::now;
 use crate::kernel::privileges;
 use crate::kernel::shared_map::{RelayMemory, SharedMap};
 use anyhow::{Result, ensure};

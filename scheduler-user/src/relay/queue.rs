@@ -3,10 +3,10 @@
 use super::frames::{self, Diverted};
 use super::holds::Holds;
 use super::nat::{BehindNat, Nat};
-use super::now;
 use super::outbox::{Origin, Outbox};
 use super::tickets::Tickets;
 use super::wakes::Wakes;
+use crate::kernel::clock::now;
 use crate::kernel::shared_map::Rules;
 use anyhow::Result;
 use bytemuck::Zeroable;
@@ -144,15 +144,15 @@ impl<'a> Queue<'a> {
 
     fn adopt_settings(&mut self) -> Result<()> {
         let Shared { scheduler, fast_path, .. } = self.shared;
-        self.wakes.configure(scheduler.settings());
-        scheduler.allow_for_lag(self.wakes.margin());
         fast_path.free_link();
         let settings = scheduler.settings();
         // Only fair queues leave the order among flows open.
         self.batching = settings.flows == FlowMode::Fair
             && settings.pace.time(settings.max_charge) <= BATCH_FROM_PACKET_TIME
             && self.link_layer == LinkLayer::Ethernet;
-        if settings.has_rules { self.rules.fetch() } else { Ok(()) }
+        self.wakes.configure(settings, self.batching);
+        scheduler.allow_for_lag(self.wakes.margin());
+        if scheduler.settings().has_rules { self.rules.fetch() } else { Ok(()) }
     }
 
     /// Queues what the tap has. Returns whether it may have more.

@@ -120,6 +120,6 @@ impl AsFd for Tickets {
 
 /// Another sender's addresses would read as a stub of the distant past or future.
 fn is_recent(stub: Stub) -> bool {
-    let now = super::now();
+    let now = crate::kernel::clock::now();
     stub.seen_at() <= now && now.since(stub.seen_at()) < PATIENCE
 }

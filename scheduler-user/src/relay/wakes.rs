@@ -5,8 +5,10 @@ use scheduler_common::{Class, Nanos, Settings};
 
 /// On average the relay wakes no more often than this, and handles all that has come due meanwhile.
 const LONGEST_LAG: Nanos = Nanos(250_000);
-/// It is at most the top class's bound divided by this.
-const BOUND_DIVISOR: u64 = 16;
+/// Where it joins packets, a longer wait saves writes too. At 1 Gbit/s this is one GSO packet's time.
+const LONGEST_LAG_WHEN_JOINING: Nanos = Nanos(500_000);
+/// The lag is at most the top class's bound divided by this.
+const BOUND_DIVISOR: u64 = 10;
 /// So many wakes may come closer, so that a slow link's packets all leave on time.
 const BURST: u64 = 32;
 
@@ -21,11 +23,12 @@ pub struct Wakes {
 }
 
 impl Wakes {
-    pub fn configure(&mut self, settings: &Settings) {
+    pub fn configure(&mut self, settings: &Settings, joins: bool) {
         let top = &settings.classes[Class::TOP];
         let assumed = settings.pace.time_of_many(settings.max_charge, top.threshold.into());
         self.top_bound = settings.delay_bound(Class::TOP).unwrap_or(assumed);
-        self.lag = Nanos(self.top_bound.0 / BOUND_DIVISOR).min(LONGEST_LAG);
+        let longest = if joins { LONGEST_LAG_WHEN_JOINING } else { LONGEST_LAG };
+        self.lag = Nanos(self.top_bound.0 / BOUND_DIVISOR).min(longest);
     }
 
     /// How late a packet may leave for the sake of a wake saved, with the timer's own delay.
@@ -55,7 +58,7 @@ mod tests {
     fn wakes_a_second(gap: u64, punctual: bool) -> u64 {
         let (mut settings, mut wakes) = (Settings::new(&[411, 8874], 1), Wakes::default());
         settings.shape(Rate(1_000_000_000));
-        wakes.configure(&settings);
+        wakes.configure(&settings, false);
         let next = |&now: &Nanos| {
             if punctual {
                 wakes.be_punctual(now);

@@ -55,7 +55,7 @@ const ACTIVITIES: [(Activity, AutorateState); 3] = [
 
 pub(super) fn write(view: &View, finding: &Finding) {
     let mut stored = Stored::zeroed();
-    stored.written_at = crate::relay::now();
+    stored.written_at = crate::kernel::clock::now();
     stored.activity = ACTIVITIES.iter().take_while(|it| it.0 != finding.activity).count() as u64;
     stored.delay = finding.delay.unwrap_or(Seconds::NAN);
     stored.advice = finding.advice.map_or([0; 2], |advice| [advice.low.0, advice.high.0]);
@@ -133,7 +133,7 @@ impl Attachment {
         let view = self.map.view()?;
         let stored = load::<Stored>(view.findings());
         let fresh = stored.written_at != Nanos::ZERO
-            && crate::relay::now().since(stored.written_at) < STALE_AFTER;
+            && crate::kernel::clock::now().since(stored.written_at) < STALE_AFTER;
         let stored = if fresh { *stored } else { Stored::zeroed() };
         let known = |time: Seconds| Some(time).filter(|time| fresh && !time.is_nan());
         let standing = |it: &StoredReflector| Standing {

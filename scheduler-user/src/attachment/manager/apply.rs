@@ -46,7 +46,7 @@ impl Manager {
             state if state.schedules() => it.change(netlink, request, state)?,
             _ if it.backend() == Backend::RELAY => {
                 let (record, mut schedule) = prepare(request, Backend::RELAY)?;
-                it.install_relay(netlink, &[], Peak::of(request, &record, &schedule).rate)?;
+                it.install_relay(netlink, None, Peak::of(request, &record, &schedule).rate)?;
                 it.publish(record, &mut schedule)?;
                 Applied::new(schedule, Backend::RELAY, Some("started again".into()))
             }
@@ -125,7 +125,6 @@ impl Manager {
         let may_keep_root = self.stays_a_relay(request);
         let (link, direction, netlink) = (request.link, request.direction, &mut self.netlink);
         let old = self.attachments.iter().find(|it| it.is_on(link.index, direction));
-        let old_relay = old.filter(|it| it.backend() == Backend::RELAY);
         let backend = if types.is_some() { Backend::QDISC } else { Backend::RELAY };
         Site { link, direction, backend }.check()?;
         let (mut record, mut schedule) = prepare(request, backend)?;
@@ -163,15 +162,16 @@ impl Manager {
             record.carry_on_from(earlier.clone());
         }
         new.publish(record, &mut schedule)?;
-        let running_relay = old_relay.filter(|it| it.header().live.get() != 0);
+        // An old hook of these kinds would queue again what comes back from the new attachment.
+        let rival = old.filter(|it| it.header().live.get() != 0 && !it.is_root_qdisc());
         let mut switch = || {
             readable.iter().try_for_each(|(old, _)| new.inherit_from(old, netlink))?;
             takeover.make_room(netlink)?;
             if let Some(types) = &mut types {
                 let replace = root != RootQdisc::Default;
-                new.install_qdisc(netlink, types, request.policy.splits(), replace)?;
+                new.install_qdisc(netlink, types, request.policy.splits(), replace, rival)?;
             } else {
-                new.install_relay(netlink, old_relay.as_slice(), peak.rate)?;
+                new.install_relay(netlink, rival, peak.rate)?;
                 if request.replace && matches!(root, RootQdisc::Foreign(_)) {
                     netlink.delete_root_qdisc(link.index, &link.qdisc)?;
                 }
@@ -179,9 +179,8 @@ impl Manager {
             takeover.remove_redirects(netlink)
         };
         if let Err(error) = switch() {
-            // Two relays on one hook would hand each other packets for ever.
             new.header().live.set(0);
-            running_relay.inspect(|old| old.header().live.set(1));
+            rival.inspect(|old| old.header().live.set(1));
             new.remove(netlink).ok();
             if let Err(error) = takeover.put_back(netlink) {
                 self.warnings
@@ -189,8 +188,6 @@ impl Manager {
             }
             return Err(error.context(format!("cannot attach to {}", link.name)));
         }
-        // Incoming packets would come back from the new queue into the old one.
-        old.filter(|_| direction == Direction::INGRESS).inspect(|old| old.header().live.set(0));
         let old = self.attachments.extract_if(.., |it| it.is_on(link.index, direction)).collect();
         self.put_in_place(new, old);
         let root = root.foreign().filter(|_| request.replace);

@@ -17,12 +17,13 @@ const LONG_ROUND: Duration = seconds(12);
 /// For each of the two processes that change settings.
 const CHANGE_EVERY: Duration = millis(100);
 const ROUNDS_BETWEEN_CHECKS_OF_LATE: usize = 20;
-/// A scrape would count among the packets that reach IP.
+/// A scrape would count among the packets that reach IP. At this rate a qdisc has its full size, so no
+/// change replaces it and restarts `tc`'s counts.
 const FILE: &str = "metrics: off
 interfaces:
   v0:
-    egress: { rate: 200mbit, rules: [{ class: besteffort, src-port: 3 }] }
-    ingress: { rate: 200mbit }";
+    egress: { rate: 1gbit, rules: [{ class: besteffort, src-port: 3 }] }
+    ingress: { rate: 1gbit }";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Trouble {
