@@ -157,12 +157,18 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             let place = this.queues.arrivals_place();
             nearby(&mut this.bufferless).admitted(this.assignment.tag, place, info.charge);
         }
-        if let Some(victim) = checkpoint(this).queues.arrival().pushed_out {
+        checkpoint(this).finish_arrival()
+    }
+
+    /// Settles the books for the packet that a queued arrival pushed out, if any.
+    #[inline(always)]
+    fn finish_arrival(&mut self) -> Arrival {
+        if let Some(victim) = self.queues.arrival().pushed_out {
             cold_path();
-            this.shaper.note_drop(&this.settings, this.queues.packets.get(victim.number()).charge);
-            checkpoint(this).left(victim.number());
+            self.shaper.note_drop(&self.settings, self.queues.packets.get(victim.number()).charge);
+            checkpoint(self).left(victim.number());
         }
-        checkpoint(this).queues.arrival()
+        checkpoint(self).queues.arrival()
     }
 
     #[inline(always)]
@@ -182,17 +188,12 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     /// The stand-in takes the packet's turn at the link, so the bounds of all others hold.
     pub fn enqueue_stand_in(&mut self, info: &PacketInfo, now: Nanos) -> Arrival {
         self.wake_link(now);
+        self.assign_to(info.class, self.settings.classes[info.class].when_full, Tag::STAND_IN);
         let Self { settings, counters, queues, assignment, .. } = self;
-        let class = &settings.classes[info.class];
-        (assignment.buffer, assignment.when_full) = (info.class, class.when_full);
-        (assignment.account, assignment.fair, assignment.tag) =
-            (class.account, false, Tag::STAND_IN);
-        if queues.enqueue(settings, counters, info, assignment, now).is_err() {
-            return Arrival::REFUSED;
+        match queues.enqueue(settings, counters, info, assignment, now) {
+            Ok(()) => self.finish_arrival(),
+            Err(_) => Arrival::REFUSED,
         }
-        let arrival = queues.arrival();
-        arrival.pushed_out.inspect(|victim| self.left(victim.number()));
-        arrival
     }
 
     /// Drops heavy packets `lag` sooner, so that none leaves late although the caller may serve the
@@ -215,20 +216,23 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         settings.pace.time_of_many(settings.max_charge, room.into()) < lag
     }
 
+    /// Sends the arrival to the buffer of `class`, past any stage for flows.
+    #[inline(always)]
+    fn assign_to(&mut self, class: Class, when_full: WhenFull, tag: Tag) {
+        let account = self.settings.classes[class].account;
+        self.assignment =
+            Assignment { buffer: class, when_full, account, fair: false, tag, ..self.assignment };
+    }
+
     /// The first stage after the rules: the policers, and then what the flow mode does.
     #[inline(always)]
     fn assign(&mut self, info: &PacketInfo, now: Nanos) -> Result<(), DropReason> {
-        let (settings, link_idle) = (&self.settings, self.assignment.link_idle);
-        let assignment = |class: Class, when_full, tag| {
-            let account = settings.classes[class].account;
-            Assignment { buffer: class, when_full, account, fair: false, link_idle, tag }
-        };
-        if info.control && self.policers.favours_control(settings, info.charge, now) {
-            self.assignment = assignment(Class::TOP, WhenFull::UseReserve, Tag::CONTROL);
+        if info.control && self.policers.favours_control(&self.settings, info.charge, now) {
+            self.assign_to(Class::TOP, WhenFull::UseReserve, Tag::CONTROL);
             return Ok(());
         }
-        self.assignment =
-            assignment(info.class, settings.classes[info.class].when_full, Tag::PLAIN);
+        self.assign_to(info.class, self.settings.classes[info.class].when_full, Tag::PLAIN);
+        let settings = &self.settings;
         if settings.policed {
             cold_path();
             let policed = self.policers.police(settings, info.class, info.charge, now);

@@ -29,7 +29,7 @@ pub fn packets(bytes: &[u8]) {
     });
     for link_layer in [LinkLayer::Ethernet, LinkLayer::RawIp] {
         let facts = PacketFacts::new(link_layer, Bytes(bytes.len() as u32));
-        let rules = || SCHEDULE.rules.as_deref().unwrap();
+        let rules = || SCHEDULE.rules.as_deref();
         let read = |frame: &[u8]| classify::classify(frame, &facts, &SCHEDULE.settings, rules);
         let before = read(bytes);
         assert!(before.class <= SCHEDULE.settings.last);

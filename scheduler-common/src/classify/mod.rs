@@ -35,11 +35,11 @@ pub fn classify<'a>(
     frame: &(impl Frame + ?Sized),
     packet: &impl Metadata,
     settings: &Settings,
-    rules: impl FnOnce() -> &'a RuleTables,
+    rules: impl FnOnce() -> Option<&'a RuleTables>,
 ) -> PacketInfo {
     let mut classifier = Classifier::zeroed();
     classifier.read(frame, packet.link_layer(), settings);
-    *classifier.decide(packet, settings, || Some(rules()))
+    *classifier.decide(packet, settings, rules)
 }
 
 /// [`classify`] in its two steps, for the kernel: it keeps this in a map, and may have to read a

@@ -53,7 +53,9 @@ fn offer(link_layer: LinkLayer, frame: &[u8]) -> PacketInfo {
         (HostSide::Source, HostSide::Source, true);
     settings.ack_filter = AckFilter::On;
     settings.derive();
-    classify(frame, &PacketFacts::new(link_layer, Bytes(frame.len() as u32)), &settings, || &RULES)
+    classify(frame, &PacketFacts::new(link_layer, Bytes(frame.len() as u32)), &settings, || {
+        Some(&RULES)
+    })
 }
 
 fn flow(packet: &[u8]) -> u64 {

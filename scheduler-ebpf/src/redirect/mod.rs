@@ -49,16 +49,15 @@ pub struct Hooked(pub TcContext);
 
 impl Hooked {
     #[inline(always)]
-    pub fn fields(&mut self) -> &mut __sk_buff {
+    pub fn fields(&self) -> &__sk_buff {
         // SAFETY: the kernel passes a valid context, which is this program's alone while it runs.
-        unsafe { &mut *self.0.skb.skb }
+        unsafe { &*self.0.skb.skb }
     }
 
-    /// As [`Self::fields`], for reading.
     #[inline(always)]
-    pub fn facts(&self) -> &__sk_buff {
+    pub fn fields_mut(&mut self) -> &mut __sk_buff {
         // SAFETY: as above.
-        unsafe { &*self.0.skb.skb }
+        unsafe { &mut *self.0.skb.skb }
     }
 
     #[inline(always)]
@@ -84,7 +83,7 @@ impl Hooked {
         if stamp != header.passage.stamp.id() {
             return true;
         }
-        self.fields().tc_index = if incoming { charged(header) } else { 0 };
+        self.fields_mut().tc_index = if incoming { charged(header) } else { 0 };
         let stage = self.stage();
         if stage == Stage::RETURNING || stage == Stage::STRIPPING {
             self.restore_labels();
@@ -95,7 +94,7 @@ impl Hooked {
     /// The verdict that hands a packet with a [`Note`] to its interface.
     #[inline(always)]
     pub fn come_back(&mut self, header: &Header, stage: Stage) -> i32 {
-        self.fields().tc_index = header.passage.stamp.id();
+        self.fields_mut().tc_index = header.passage.stamp.id();
         self.set_stage(stage);
         redirect(header.identity.device, header.identity.is_ingress())
     }
@@ -103,7 +102,7 @@ impl Hooked {
     #[inline(always)]
     pub fn mark_charged(&mut self, header: &Header) {
         if self.fields().tc_index & !CHARGED_LINK == CHARGED || self.fields().tc_index == 0 {
-            self.fields().tc_index = charged(header);
+            self.fields_mut().tc_index = charged(header);
         }
     }
 

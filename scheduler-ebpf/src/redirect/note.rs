@@ -58,7 +58,7 @@ pub(super) use noted;
 impl Hooked {
     #[inline(always)]
     pub(super) fn note(&mut self) -> *mut Note {
-        (&raw mut self.fields().cb).cast()
+        (&raw mut self.fields_mut().cb).cast()
     }
 
     #[inline(always)]
@@ -85,14 +85,14 @@ impl Hooked {
     /// Each device that sends a packet overwrites the queue that received it.
     #[inline(always)]
     pub fn restore_queue(&mut self) {
-        self.fields().queue_mapping = noted!(self, queue).into();
+        self.fields_mut().queue_mapping = noted!(self, queue).into();
     }
 
     /// Puts back what the kernel resets when a packet enters a device.
     #[inline(always)]
     pub fn restore_labels(&mut self) {
         self.restore_queue();
-        self.fields().priority = noted!(self, priority);
+        self.fields_mut().priority = noted!(self, priority);
         let packet_type = noted!(self, packet_type);
         self.set_packet_type(packet_type);
     }

@@ -9,6 +9,7 @@ mod nat;
 mod outbox;
 mod priority;
 mod queue;
+mod ring;
 pub mod segments;
 mod tickets;
 mod wakes;
@@ -73,7 +74,7 @@ fn run_while_connected(
 ) -> Result<()> {
     loop {
         let woke_at = now();
-        let busy = queue.receive()?;
+        let busy = queue.receive(woke_at)?;
         let until_due = queue.send().filter(|_| !busy);
         let done_at = now();
         priority.review(woke_at, done_at);

@@ -4,15 +4,15 @@ use super::frames::{self, Diverted};
 use super::holds::Holds;
 use super::nat::{BehindNat, Nat};
 use super::outbox::{Origin, Outbox};
+use super::ring::Ring;
 use super::tickets::Tickets;
 use super::wakes::Wakes;
 use crate::kernel::clock::now;
 use crate::kernel::shared_map::Rules;
 use anyhow::Result;
-use bytemuck::Zeroable;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use rustix::io::Errno;
-use scheduler_common::classify::{Classifier, LinkLayer, PacketFacts};
+use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
 use scheduler_common::layout::fast_path::Lane;
 use scheduler_common::layout::relay::Receipt;
 use scheduler_common::layout::{Shared, Word, wake_time};
@@ -101,7 +101,7 @@ impl<'a> Queue<'a> {
         let settings = &shared.header.exchange().in_use().of(&shared.banks).settings;
         shared.scheduler.configure(settings, now(), &mut host);
         let mut queue = Self {
-            tickets: Tickets::open(shared.header.passage.tickets.id())?,
+            tickets: Tickets::new(Ring::open(shared.header.passage.tickets.id())?),
             holds: Holds::new(&shared.fast_path),
             wakes: Wakes::default(),
             link_layer: shared.header.identity.link_layer(),
@@ -117,32 +117,29 @@ impl<'a> Queue<'a> {
             host,
         };
         // A new attachment's first settings are still pending.
-        if !queue.follow_changes()? {
-            queue.adopt_settings()?;
-        }
+        queue.take_up_changes()?;
         Ok(queue)
     }
 
-    /// Returns whether there were any.
-    fn follow_changes(&mut self) -> Result<bool> {
+    fn follow_changes(&mut self) -> Result<()> {
         if !self.shared.header.exchange().is_pending() {
-            return Ok(false);
+            return Ok(());
         }
         // What has taken the fast path did so at the old rate.
-        self.tickets.read_until(now(), &mut self.holds);
+        self.tickets.read_ahead(now(), &mut self.holds);
         self.charge_receipts(Nanos::NEVER);
         while self.stand_ins != 0 && matches!(self.dequeue(Nanos::NEVER), Departure::Send(_)) {}
         self.flush();
+        self.take_up_changes()
+    }
+
+    fn take_up_changes(&mut self) -> Result<()> {
         while self.shared.header.exchange().is_pending() {
             let exchange = |word: &Word, old, new| {
                 word.atomic().compare_exchange(old, new, SeqCst, SeqCst).is_ok()
             };
             self.shared.take_up_change(now(), &mut self.host, exchange);
         }
-        self.adopt_settings().map(|()| true)
-    }
-
-    fn adopt_settings(&mut self) -> Result<()> {
         let Shared { scheduler, fast_path, .. } = self.shared;
         fast_path.free_link();
         let settings = scheduler.settings();
@@ -156,9 +153,9 @@ impl<'a> Queue<'a> {
     }
 
     /// Queues what the tap has. Returns whether it may have more.
-    pub fn receive(&mut self) -> Result<bool> {
+    pub fn receive(&mut self, woke_at: Nanos) -> Result<bool> {
         self.shared.header.redirect.unanswered_since.set(0);
-        let (start, mut incoming) = (now(), std::mem::take(&mut self.incoming));
+        let mut incoming = std::mem::take(&mut self.incoming);
         let mut busy = true;
         for _ in 0..BATCH {
             self.follow_changes()?;
@@ -169,7 +166,7 @@ impl<'a> Queue<'a> {
                 length => self.enqueue(&mut incoming[..length?]),
             }
             if !busy {
-                self.tickets.make_room(start, &mut self.holds);
+                self.tickets.make_room(woke_at, &mut self.holds);
                 self.charge_receipts(Nanos::NEVER);
                 break;
             }
@@ -180,7 +177,11 @@ impl<'a> Queue<'a> {
 
     fn enqueue(&mut self, bytes: &mut [u8]) {
         let redeem = |stub| self.tickets.redeem(stub, &mut self.holds);
-        let Some(packet) = Diverted::parse(bytes, self.link_layer, redeem) else { return };
+        let Some(packet) = Diverted::parse(bytes, self.link_layer, redeem) else {
+            let lost = &self.shared.header.redirect.lost_earlier;
+            lost.atomic().fetch_add(self.tickets.take_orphans(), Relaxed);
+            return;
+        };
         let (received, seen_at) = (&self.shared.header.redirect.received, packet.seen_at());
         received.set(received.get() + 1);
         self.charge_receipts(seen_at);
@@ -205,10 +206,9 @@ impl<'a> Queue<'a> {
     }
 
     fn classify(&self, frame: &[u8], facts: PacketFacts, now: Nanos) -> PacketInfo {
-        let (settings, mut classifier) = (self.shared.scheduler.settings(), Classifier::zeroed());
-        classifier.read(frame, self.link_layer, settings);
         let facts = BehindNat { facts, nat: &self.nat, now };
-        *classifier.decide(&facts, settings, || self.rules.in_use(&self.shared.header))
+        let rules = || self.rules.in_use(&self.shared.header);
+        classify(frame, &facts, self.shared.scheduler.settings(), rules)
     }
 
     /// Gives the packets that took the fast path by `time` their turns at the link.
@@ -349,6 +349,6 @@ fn origin_of(packet: &Diverted, info: &PacketInfo) -> Origin {
 /// Becomes readable when the hook has sent receipts.
 impl AsFd for Queue<'_> {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.tickets.as_fd()
+        self.tickets.ring.as_fd()
     }
 }

@@ -1,18 +1,17 @@
 //! The tickets that the hook sends beside the packets, and its receipts for those that it let pass.
 
 use super::holds::Holds;
-use anyhow::{Context, Result};
-use aya::maps::{Map, MapData, RingBuf};
+use super::ring::{Record, Ring};
+use crate::kernel::clock::now;
 use scheduler_common::Nanos;
 use scheduler_common::layout::relay::{Receipt, Stub, TICKET_RING_BYTES, Ticket};
 use std::collections::{BTreeMap, VecDeque};
-use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 /// Nothing says when a GSO packet's last piece has come, or that the tap has dropped a packet.
 /// So a ticket goes when it is this much older than an empty tap, or the oldest of too many.
 const LONGEST_KEPT: Nanos = Nanos::from_millis(1000);
-/// More than the ring holds, so that reading all of it displaces none that is still needed.
+/// More than the tap holds packets. Only a ticket whose packet cannot come any more is displaced.
 const MOST_KEPT: usize = TICKET_RING_BYTES as usize / size_of::<Ticket>();
 /// A ticket is written before its packet, but is hidden while another processor is still writing
 /// an earlier one. That takes this long only if a hypervisor has stopped that processor.
@@ -20,22 +19,24 @@ const PATIENCE: Nanos = Nanos::from_millis(200);
 /// A real-time thread that spun instead could keep that processor from ever going on.
 const RETRY_AFTER: Duration = Duration::from_micros(20);
 
-pub struct Tickets {
-    ring: RingBuf<MapData>,
+pub struct Tickets<R = Ring> {
+    pub ring: R,
+    opened_at: Nanos,
     /// Processors' packets reach the tap in nearly the order of their tickets, but not quite.
     kept: BTreeMap<Stub, Ticket>,
     /// The receipts that were met among the tickets, oldest first.
     receipts: VecDeque<Receipt>,
+    /// How many packets came after their tickets had been forgotten, and so could not be sent on.
+    orphans: u64,
 }
 
-impl Tickets {
-    pub fn open(map: u32) -> Result<Self> {
-        let open = || anyhow::Ok(Map::RingBuf(MapData::from_id(map)?).try_into()?);
-        let ring = open().context("cannot open the ring of tickets")?;
-        Ok(Self { ring, kept: BTreeMap::new(), receipts: VecDeque::new() })
+impl<R: Iterator<Item = Record>> Tickets<R> {
+    pub fn new(ring: R) -> Self {
+        let (kept, receipts) = Default::default();
+        Self { ring, opened_at: now(), kept, receipts, orphans: 0 }
     }
 
-    /// `None` for a frame that did not come from the hook.
+    /// `None` for an orphan, and for a frame that did not come from the hook.
     pub fn redeem(&mut self, stub: Stub, holds: &mut Holds) -> Option<Ticket> {
         let ticket = match self.kept.get(&stub) {
             Some(&ticket) if ticket.in_pieces != 0 => return Some(ticket),
@@ -51,14 +52,35 @@ impl Tickets {
     }
 
     fn search(&mut self, stub: Stub, holds: &mut Holds) -> Option<Ticket> {
-        loop {
+        while self.has_room_behind(stub) {
             match self.next() {
                 Some(ticket) if ticket.stub == stub => return Some(ticket),
                 Some(ticket) => self.keep(ticket, holds),
-                None if is_recent(stub) => std::thread::sleep(RETRY_AFTER),
-                None => return None,
+                None if self.age_of(stub).is_some_and(|age| age < PATIENCE) => {
+                    std::thread::sleep(RETRY_AFTER)
+                }
+                None => break,
             }
         }
+        self.orphans += u64::from(self.age_of(stub).is_some());
+        None
+    }
+
+    /// Whether one more ticket can be kept without displacing one whose packet follows `stub`'s.
+    fn has_room_behind(&self, stub: Stub) -> bool {
+        let is_behind = |oldest: &Stub| *oldest < stub && self.age_of(stub).is_some();
+        self.kept.len() < MOST_KEPT || self.kept.keys().next().is_some_and(is_behind)
+    }
+
+    /// `None` for another sender's addresses, which read as a stub of the distant past or future.
+    fn age_of(&self, stub: Stub) -> Option<Nanos> {
+        let now = now();
+        (self.opened_at..=now).contains(&stub.seen_at()).then(|| now.since(stub.seen_at()))
+    }
+
+    /// The orphans since the last call.
+    pub fn take_orphans(&mut self) -> u64 {
+        std::mem::take(&mut self.orphans)
     }
 
     /// The oldest receipt that has been read, if its packet passed by `time`.
@@ -66,20 +88,23 @@ impl Tickets {
         self.receipts.pop_front_if(|receipt| receipt.passed_at <= time)
     }
 
-    /// Reads the ring up to `time`. Later tickets stay there, however many have come meanwhile.
-    pub fn read_until(&mut self, time: Nanos, holds: &mut Holds) {
-        while let Some(ticket) = self.next() {
-            self.keep(ticket, holds);
-            if ticket.stub.seen_at() >= time {
-                break;
-            }
-        }
+    /// Reads ahead of the tap for the receipts up to `time`. It stops when no more tickets can be
+    /// kept, since their packets may all be waiting still.
+    pub fn read_ahead(&mut self, time: Nanos, holds: &mut Holds) {
+        while self.kept.len() < MOST_KEPT && self.keep_next(time, holds) {}
+    }
+
+    /// Returns whether there may be more up to `time`. Later tickets stay in the ring.
+    fn keep_next(&mut self, time: Nanos, holds: &mut Holds) -> bool {
+        let Some(ticket) = self.next() else { return false };
+        self.keep(ticket, holds);
+        ticket.stub.seen_at() < time
     }
 
     /// Forgets old tickets, given that the tap has been found empty since `time`. Tickets of
     /// packets that it dropped would else fill the ring.
     pub fn make_room(&mut self, time: Nanos, holds: &mut Holds) {
-        self.read_until(time, holds);
+        while self.keep_next(time, holds) {}
         while let Some(oldest) = self.kept.first_entry()
             && oldest.key().seen_at() + LONGEST_KEPT < time
         {
@@ -90,12 +115,9 @@ impl Tickets {
     /// It reads no more than a ring's worth of receipts, which may come as fast as they are read.
     fn next(&mut self) -> Option<Ticket> {
         for _ in 0..MOST_KEPT {
-            let record = self.ring.next()?;
-            match bytemuck::try_pod_read_unaligned(&record) {
-                Ok(ticket) => return Some(ticket),
-                Err(_) => {
-                    self.receipts.extend(bytemuck::try_pod_read_unaligned::<Receipt>(&record))
-                }
+            match self.ring.next()? {
+                Record::Ticket(ticket) => return Some(ticket),
+                Record::Receipt(receipt) => self.receipts.push_back(receipt),
             }
         }
         None
@@ -111,15 +133,70 @@ impl Tickets {
     }
 }
 
-/// It wakes a sleeper only when receipts pile up, but is readable whenever it has anything.
-impl AsFd for Tickets {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.ring.as_fd()
-    }
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use bytemuck::Zeroable;
+    use std::sync::mpsc::{TryIter, channel};
 
-/// Another sender's addresses would read as a stub of the distant past or future.
-fn is_recent(stub: Stub) -> bool {
-    let now = crate::kernel::clock::now();
-    stub.seen_at() <= now && now.since(stub.seen_at()) < PATIENCE
+    /// As many as the ring holds, with the eight bytes that the kernel puts before each.
+    const RINGFUL: u32 = TICKET_RING_BYTES / (size_of::<Ticket>() as u32 + 8);
+
+    /// Runs `test` with a hook that writes a ringful of tickets at each call, and gives their stubs.
+    fn with_hook(test: impl FnOnce(&mut Tickets<TryIter<Record>>, &dyn Fn() -> Vec<Stub>)) {
+        let (ring, records) = channel();
+        let write = |serial| {
+            let stub = Stub::new(now().0, serial);
+            ring.send(Record::Ticket(Ticket { stub, ..Ticket::zeroed() })).unwrap();
+            stub
+        };
+        test(&mut Tickets::new(records.try_iter()), &|| (0..RINGFUL).map(write).collect());
+    }
+
+    fn redeemed(tickets: &mut Tickets<TryIter<Record>>, stubs: &[Stub]) -> usize {
+        stubs.iter().filter_map(|&stub| tickets.redeem(stub, &mut Holds::default())).count()
+    }
+
+    #[test]
+    fn changes_during_a_flood_displace_no_ticket_of_a_waiting_packet() {
+        with_hook(|tickets, flood| {
+            let waiting = flood();
+            tickets.read_ahead(now(), &mut Holds::default());
+            let later = flood();
+            tickets.read_ahead(now(), &mut Holds::default());
+            assert_eq!(redeemed(tickets, &waiting), waiting.len());
+            assert_eq!(redeemed(tickets, &later), later.len());
+        });
+    }
+
+    #[test]
+    fn a_packet_whose_ticket_is_gone_is_counted_and_costs_no_other_its_own() {
+        with_hook(|tickets, flood| {
+            let forgotten = flood();
+            tickets.make_room(now() + LONGEST_KEPT + Nanos(1), &mut Holds::default());
+            let waiting = [flood(), flood()].concat();
+            assert_eq!(redeemed(tickets, &forgotten[..3]), 0);
+            assert_eq!(tickets.take_orphans(), 3);
+            assert_eq!(redeemed(tickets, &waiting), waiting.len());
+        });
+    }
+
+    #[test]
+    fn another_senders_frame_is_not_counted_and_costs_no_packet_its_ticket() {
+        with_hook(|tickets, flood| {
+            let waiting = [flood(), flood()].concat();
+            assert_eq!(redeemed(tickets, &[Stub::new(0, 0), Stub::new(u64::MAX, 0)]), 0);
+            assert_eq!(tickets.take_orphans(), 0);
+            assert_eq!(redeemed(tickets, &waiting), waiting.len());
+        });
+    }
+
+    #[test]
+    fn tickets_of_packets_that_the_tap_dropped_make_way() {
+        with_hook(|tickets, flood| {
+            let survivors = [flood(), flood(), flood()].map(|stubs| stubs[stubs.len() - 1]);
+            assert_eq!(redeemed(tickets, &survivors), 3);
+            assert!(tickets.kept.len() <= MOST_KEPT);
+        });
+    }
 }

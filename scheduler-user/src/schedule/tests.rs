@@ -191,9 +191,7 @@ impl Packet {
             vlan_tag,
             ..PacketFacts::new(LinkLayer::RawIp, Bytes(self.length))
         };
-        classify(&bytes[..], &facts, &schedule.settings, || schedule.rules.as_deref().unwrap())
-            .class
-            .index()
+        classify(&bytes[..], &facts, &schedule.settings, || schedule.rules.as_deref()).class.index()
     }
 
     /// What a rule means, with no tables.

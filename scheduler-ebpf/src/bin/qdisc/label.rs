@@ -20,7 +20,7 @@ impl Label {
 
     #[inline(always)]
     pub fn put_on(self, packet: &mut Hooked) {
-        packet.fields().tc_classid = self.0.into();
+        packet.fields_mut().tc_classid = self.0.into();
     }
 
     #[inline(always)]

@@ -159,8 +159,8 @@ extern "C" fn fsb_enqueue(arguments: Arguments) -> i32 {
     }
     let Shared { header, classifier, scheduler, .. } = shared;
     let rules = || rules::of(header.exchange().in_use());
-    let offer = packet::classify(&skb, header, classifier, scheduler.settings(), rules);
-    let arrival = scheduler.enqueue(offer, now);
+    let info = packet::classify(&skb, header, classifier, scheduler.settings(), rules);
+    let arrival = scheduler.enqueue(info, now);
     let qdisc = arguments.enqueue_qdisc();
     let Some(slot) = arrival.queued else {
         qdisc.count_drop();

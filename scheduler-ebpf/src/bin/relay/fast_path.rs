@@ -140,7 +140,7 @@ impl Metadata for Facts<'_> {
 
     #[inline(always)]
     fn size(&self) -> Bytes {
-        Bytes(self.packet.facts().len)
+        Bytes(self.packet.fields().len)
     }
 
     #[inline(always)]
@@ -150,17 +150,17 @@ impl Metadata for Facts<'_> {
 
     #[inline(always)]
     fn mark(&self) -> u32 {
-        self.packet.facts().mark
+        self.packet.fields().mark
     }
 
     #[inline(always)]
     fn priority(&self) -> u32 {
-        self.packet.facts().priority
+        self.packet.fields().priority
     }
 
     #[inline(always)]
     fn vlan_tag(&self) -> Option<u16> {
-        let fields = self.packet.facts();
+        let fields = self.packet.fields();
         (fields.vlan_present != 0).then_some(fields.vlan_tci as u16)
     }
 }

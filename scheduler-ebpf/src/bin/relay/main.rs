@@ -161,7 +161,7 @@ fn fsb_unmask(context: TcContext) -> i32 {
 fn fsb_deliver(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
     let Some(labels) = take_labels(&mut packet) else { return lose(&mut packet) };
-    let fields = packet.fields();
+    let fields = packet.fields_mut();
     (fields.mark, fields.priority) = (labels.mark, labels.priority);
     fields.queue_mapping = labels.queue.into();
     packet.set_packet_type(labels.packet_type.into());

@@ -86,9 +86,7 @@ impl Queue {
     }
 
     fn classify(&self, frame: &[u8], facts: &PacketFacts) -> PacketInfo {
-        let rules =
-            || self.schedule.rules.as_deref().expect("settings with rules come with tables");
-        classify(frame, facts, &self.schedule.settings, rules)
+        classify(frame, facts, &self.schedule.settings, || self.schedule.rules.as_deref())
     }
 
     /// Whether more of the frame's bytes would have let it be classified.

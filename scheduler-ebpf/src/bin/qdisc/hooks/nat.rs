@@ -10,7 +10,7 @@ use scheduler_ebpf::redirect::{Hooked, HookedBytes};
 
 #[inline(always)]
 pub fn note_connection(packet: &mut Hooked) {
-    packet.fields().cb[4] = Connections::NONE;
+    packet.fields_mut().cb[4] = Connections::NONE;
     let (with_host, with_mark) =
         (hook_settings().looks_behind_nat, hook_settings().reads_connection_mark);
     if !(with_host || with_mark) || !conntrack::can_look_up() {
@@ -20,6 +20,6 @@ pub fn note_connection(packet: &mut Hooked) {
     if tuple.read_frame(&HookedBytes(&packet.0), LinkLayer::Ethernet)
         && let Some(connection) = conntrack::look_up(&packet.0, &tuple, with_mark)
     {
-        packet.fields().cb[4] = connections().send(&connection, tuple.ipv6 || with_mark);
+        packet.fields_mut().cb[4] = connections().send(&connection, tuple.ipv6 || with_mark);
     }
 }

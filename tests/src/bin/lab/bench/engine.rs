@@ -42,10 +42,8 @@ fn nanos_a_packet(flows: FlowMode, backlog: u32) -> f64 {
     let start = clock();
     for (count, frame) in frames.iter().cycle().take(PACKETS).enumerate() {
         let now = Nanos(100 * count as u64);
-        let offer = classify(black_box(&frame[..]), &facts, scheduler.settings(), || {
-            unreachable!("there are no rules")
-        });
-        black_box(scheduler.enqueue(&offer, now));
+        let info = classify(black_box(&frame[..]), &facts, scheduler.settings(), || None);
+        black_box(scheduler.enqueue(&info, now));
         if scheduler.backlog() > backlog {
             assert!(matches!(scheduler.dequeue(now, &mut || 0), Departure::Send(_)));
         }
