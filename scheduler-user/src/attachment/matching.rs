@@ -2,11 +2,11 @@
 
 use super::check_link;
 use super::preview::Preview;
-use crate::config::ConfigFile;
 use crate::config::patterns::is_pattern;
+use crate::config::{ConfigFile, Mistake};
 use crate::kernel::netlink::{Link, Netlink};
 use anyhow::Result;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 /// Each interface that `file` lists only by a pattern, after that pattern. No pattern matches the
 /// loopback device, a helper device, or one that fsb cannot schedule.
@@ -24,8 +24,10 @@ pub fn by_pattern<'a>(file: &'a ConfigFile, netlink: &mut Netlink) -> Result<Vec
     Ok(netlink.links()?.into_iter().filter(is_free).filter_map(with_pattern).collect())
 }
 
-/// As [`by_pattern`], but fails unless each pattern's settings suit every interface that it matches.
+/// As [`by_pattern`], but fails if a pattern's settings do not suit an interface that it matches, or
+/// if two names stand for one interface.
 pub fn check<'a>(file: &'a ConfigFile, netlink: &mut Netlink) -> Result<Vec<(&'a str, Link)>> {
+    refuse_second_names(file, netlink)?;
     let matches = by_pattern(file, netlink)?;
     for &(pattern, ref link) in &matches {
         for ((_, direction), policy) in
@@ -36,4 +38,17 @@ pub fn check<'a>(file: &'a ConfigFile, netlink: &mut Netlink) -> Result<Vec<(&'a
         }
     }
     Ok(matches)
+}
+
+fn refuse_second_names(file: &ConfigFile, netlink: &mut Netlink) -> Result<()> {
+    let mut names = HashMap::new();
+    for (name, direction) in file.policies.keys() {
+        if let Some(link) = netlink.link_named(name)?
+            && let Some(first) = names.insert((link.index, direction), name)
+        {
+            let text = format!("{first} and {name} are one interface; keep one of the two entries");
+            return Err(file.locate(name, *direction, &Mistake::new(text)));
+        }
+    }
+    Ok(())
 }

@@ -12,7 +12,6 @@ use anyhow::Result;
 use bytemuck::Zeroable;
 use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, Direction, Identity, VERSION};
-use std::collections::HashMap;
 use std::sync::LazyLock;
 
 /// The bits a second that are assumed of a link whose speed cannot be known yet.
@@ -26,6 +25,14 @@ pub struct Preview {
 }
 
 impl Preview {
+    /// On `link`, or on a usual Ethernet interface if there is none.
+    pub fn of(link: Option<&Link>, policy: &Policy, direction: Direction) -> Result<Self, Mistake> {
+        match link {
+            Some(link) => Self::on(link, policy, direction),
+            None => Self::assuming(LinkFacts::default(), policy, direction),
+        }
+    }
+
     /// On an interface of this machine. Needs no privileges.
     pub fn on(link: &Link, policy: &Policy, direction: Direction) -> Result<Self, Mistake> {
         check_link(link).map_err(|error| Mistake::new(error.to_string()))?;
@@ -63,7 +70,7 @@ impl Preview {
         if speed_assumed {
             facts.speed = Some(ASSUMED_SPEED);
         }
-        let schedule = schedule_for(policy, &facts, direction, backend)?;
+        let (schedule, _) = schedule_for(policy, &facts, direction, backend)?;
         Ok(Self { schedule, facts, speed_assumed })
     }
 }
@@ -83,15 +90,11 @@ pub struct Checked<'a> {
 /// Fails unless all of `file` would work on this machine's interfaces as they are now.
 pub fn check(file: &ConfigFile) -> Result<Vec<Checked<'_>>> {
     let mut netlink = Netlink::open()?;
-    refuse_second_names(file, &mut netlink)?;
     let (matches, mut checked) = (matching::check(file, &mut netlink)?, Vec::new());
     for (&(ref device, direction), policy) in &file.policies {
         let link = netlink.link_named(device)?;
-        let preview = match &link {
-            Some(link) => Preview::on(link, policy, direction),
-            None => Preview::assuming(LinkFacts::default(), policy, direction),
-        };
-        let mut preview = preview.map_err(|mistake| file.locate(device, direction, &mistake))?;
+        let mut preview = Preview::of(link.as_ref(), policy, direction)
+            .map_err(|mistake| file.locate(device, direction, &mistake))?;
         preview.schedule.warnings.extend(trouble_here(policy));
         let own = matches.iter().filter(|(pattern, _)| pattern == device);
         let matches = own.map(|(_, link)| link.name.clone()).collect();
@@ -110,20 +113,6 @@ fn trouble_here(policy: &Policy) -> Option<String> {
         }
         Ok(_) => None,
     }
-}
-
-/// Fails if `file` has settings for one direction of one interface under two of its names.
-pub fn refuse_second_names(file: &ConfigFile, netlink: &mut Netlink) -> Result<()> {
-    let mut names = HashMap::new();
-    for (name, direction) in file.policies.keys() {
-        if let Some(link) = netlink.link_named(name)?
-            && let Some(first) = names.insert((link.index, direction), name)
-        {
-            let text = format!("{first} and {name} are one interface; keep one of the two entries");
-            return Err(file.locate(name, *direction, &Mistake::new(text)));
-        }
-    }
-    Ok(())
 }
 
 /// Why the qdisc back end cannot run here, if it cannot. Finding out reads the kernel's types.

@@ -7,6 +7,7 @@ use crate::kernel::device;
 use crate::kernel::netlink::{Link, LinkType, Netlink};
 use crate::schedule::{Backpressure, LinkFacts, Schedule};
 use anyhow::{Result, bail, ensure};
+use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, Direction};
 
 /// The link that a user has named.
@@ -52,19 +53,35 @@ pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
     }
 }
 
+/// The most that an attachment needs room for, at any rate that autorate may give it.
+pub(super) struct Peak {
+    pub rate: Rate,
+    pub threshold: u16,
+}
+
+impl Peak {
+    fn of(Schedule { rate, settings, .. }: &Schedule) -> Self {
+        Self {
+            rate: rate.unwrap_or(Rate::MAX),
+            threshold: settings.classes[settings.last].threshold,
+        }
+    }
+}
+
 /// As [`Schedule::new`], with what the back end asks besides.
 pub(super) fn schedule_for(
     policy: &Policy,
     link: &LinkFacts,
     direction: Direction,
     backend: Backend,
-) -> Result<Schedule, Mistake> {
+) -> Result<(Schedule, Peak), Mistake> {
     let schedule = Schedule::new(policy, link, direction)?;
-    super::autorate::check(policy, link, direction)?;
+    let fastest = super::autorate::fastest(policy, link, direction)?;
     if backend == Backend::RELAY && !schedule.settings.shaped {
         return Err(Mistake::new(
             "the relay back end, which serves kernels without BPF qdiscs, needs a rate; give one a little below the link's",
         ));
     }
-    Ok(schedule)
+    let peak = Peak::of(fastest.as_ref().unwrap_or(&schedule));
+    Ok((schedule, peak))
 }

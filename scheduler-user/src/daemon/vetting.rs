@@ -1,7 +1,7 @@
 //! Decides whether the daemon takes a file, before any of it is applied.
 
 use crate::attachment::matching;
-use crate::attachment::preview::{Preview, refuse_second_names};
+use crate::attachment::preview::Preview;
 use crate::config::ConfigFile;
 use crate::kernel::netlink::Netlink;
 use crate::schedule::LinkFacts;
@@ -21,22 +21,22 @@ pub fn read(path: &Path, occasion: Occasion) -> Result<ConfigFile> {
     file.warnings().for_each(|warning| log::warn!("{warning}"));
     let mut netlink = Netlink::open()?;
     if occasion == Occasion::Reload {
-        refuse_second_names(&file, &mut netlink)?;
         matching::check(&file, &mut netlink)?;
     }
     // An absent link may turn out to be a tunnel, whose small packets allow shorter delays.
     let small_link =
         LinkFacts { mtu: 576, ethernet: false, gso_max_size: 0, ..LinkFacts::default() };
-    for ((device, direction), policy) in &file.policies {
-        let or_on = |facts, mistake| Preview::assuming(facts, policy, *direction).or(Err(mistake));
-        let verdict = match netlink.link_named(device)? {
-            Some(link) if occasion == Occasion::Reload => Preview::on(&link, policy, *direction),
-            Some(link) => Preview::on(&link, policy, *direction)
-                .or_else(|mistake| or_on(LinkFacts::default(), mistake)),
-            None => Preview::assuming(LinkFacts::default(), policy, *direction)
-                .or_else(|mistake| or_on(small_link, mistake)),
+    for (&(ref device, direction), policy) in &file.policies {
+        let link = netlink.link_named(device)?;
+        let Err(mistake) = Preview::of(link.as_ref(), policy, direction) else { continue };
+        let suits = |facts| Preview::assuming(facts, policy, direction).is_ok();
+        let excused = match link {
+            Some(_) => occasion == Occasion::Start && suits(LinkFacts::default()),
+            None => suits(small_link),
         };
-        verdict.map_err(|mistake| file.locate(device, *direction, &mistake))?;
+        if !excused {
+            return Err(file.locate(device, direction, &mistake));
+        }
     }
     Ok(file)
 }

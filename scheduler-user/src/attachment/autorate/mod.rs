@@ -15,26 +15,22 @@ use crate::schedule::{LinkFacts, Schedule};
 use scheduler_common::layout::Direction;
 use scheduler_common::{Bytes, Pace, Rate, Settings};
 
-/// Fails unless `policy` works at every rate that its `autorate` allows.
-pub(super) fn check(
+/// The schedule at the highest rate that the `autorate` of `policy` allows, if it has one. Fails
+/// unless `policy` works at every such rate.
+pub(super) fn fastest(
     policy: &Policy,
     link: &LinkFacts,
     direction: Direction,
-) -> Result<(), Mistake> {
-    let Some(autorate) = &policy.autorate else { return Ok(()) };
+) -> Result<Option<Schedule>, Mistake> {
+    let Some(autorate) = &policy.autorate else { return Ok(None) };
     let [min, _, max] = autorate.rates(policy.shaped_rate())?;
-    for (key, rate) in [("min", min), ("max", max)] {
+    let at = |key, rate| {
         schedule_at(rate, policy, link, direction).map_err(|mistake| {
             Mistake::new(format!("at autorate's `{key}`, {mistake}")).under(key).under("autorate")
-        })?;
-    }
-    Ok(())
-}
-
-/// The schedule at the highest rate that `policy` may come to, if that is not the stated one.
-pub(super) fn fastest(policy: &Policy, link: &LinkFacts, direction: Direction) -> Option<Schedule> {
-    let [_, _, max] = policy.autorate.as_ref()?.rates(policy.shaped_rate()).ok()?;
-    schedule_at(max, policy, link, direction).ok()
+        })
+    };
+    at("min", min)?;
+    at("max", max).map(Some)
 }
 
 /// The warning for an `autorate` that no daemon will act on.
@@ -74,7 +70,7 @@ mod tests {
         let text = format!("interfaces: {{ wan: {{ egress: {{ {settings} }} }} }}");
         let file = ConfigFile::parse("f".as_ref(), text.as_bytes()).map_err(|it| it.to_string())?;
         let policy = file.policy("wan", Direction::EGRESS).unwrap();
-        check(policy, &LinkFacts::default(), Direction::EGRESS).map_err(|it| it.message)
+        fastest(policy, &LinkFacts::default(), Direction::EGRESS).map(drop).map_err(|it| it.message)
     }
 
     #[test]

@@ -1,11 +1,12 @@
 //! Brings one direction of an interface in line with a request: by a change, a repair or a new attachment.
 
 use super::Manager;
-use super::request::{Applied, Peak, Request, prepare};
+use super::choice::Choice;
+use super::request::{Applied, Prepared, Request};
 use crate::attachment::hindrances::{self, Site};
 use crate::attachment::takeover::Takeover;
 use crate::attachment::{Attachment, RootQdisc, State, check_link};
-use crate::config::{BackendChoice, Mistake, Policy};
+use crate::config::{BackendChoice, Policy};
 use crate::kernel::netlink::{LinkType, Netlink};
 use crate::kernel::shared_map::{EngineSize, SharedMap};
 use crate::kernel::{KernelTypes, failed_with, programs};
@@ -41,16 +42,21 @@ impl Manager {
         let Some(it) = found.filter(|it| it.is_this_build() && it.suits(request.policy)) else {
             return self.install(request);
         };
-        let applied = match it.state(netlink)? {
-            _ if it.is_too_small_for(request)? => return self.enlarge(request),
-            state if state.schedules() => it.change(netlink, request, state)?,
-            _ if it.backend() == Backend::RELAY => {
-                let (record, mut schedule) = prepare(request, Backend::RELAY)?;
-                it.install_relay(netlink, None, Peak::of(request, &record, &schedule).rate)?;
-                it.publish(record, &mut schedule)?;
-                Applied::new(schedule, Backend::RELAY, Some("started again".into()))
-            }
-            _ => return self.install(request),
+        let (state, backend) = (it.state(netlink)?, it.backend());
+        if !state.schedules() && backend != Backend::RELAY {
+            return self.install(request);
+        }
+        let prepared = Prepared::new(request, backend)?;
+        if it.is_too_small_for(&prepared) {
+            return self.enlarge(request, prepared);
+        }
+        let applied = if state.schedules() {
+            it.change(netlink, prepared, state)?
+        } else {
+            let Prepared { record, mut schedule, peak } = prepared;
+            it.install_relay(netlink, None, peak.rate)?;
+            it.publish(record, &mut schedule)?;
+            Applied::new(schedule, backend, Some("started again".into()))
         };
         let root = root_qdisc(netlink, request)?.foreign().filter(|_| request.replace);
         if root.is_some() {
@@ -72,42 +78,42 @@ impl Manager {
         if !it.suits(request.policy) {
             bail!("the back end cannot change under traffic; use `fsb attach` with the new one");
         }
-        if it.is_this_build() && it.is_too_small_for(request)? {
-            return self.enlarge(request);
+        if !it.is_this_build() {
+            check_link(request.link)?;
+            return self.install(request);
         }
-        if it.is_this_build() {
-            return it.change(&mut self.netlink, request, state);
+        let prepared = Prepared::new(request, it.backend())?;
+        if it.is_too_small_for(&prepared) {
+            return self.enlarge(request, prepared);
         }
-        check_link(request.link)?;
-        self.install(request)
-    }
-
-    fn stays_a_relay(&self, request: &Request) -> bool {
-        let old = self.find(request.link.index, request.direction);
-        old.is_some_and(|it| it.backend() == Backend::RELAY && it.suits(request.policy))
+        it.change(&mut self.netlink, prepared, state)
     }
 
     /// Replaces a compact qdisc by a full one. The kernel can neither grow a map nor swap a qdisc's
     /// programs.
-    fn enlarge(&mut self, request: &Request) -> Result<Applied> {
+    fn enlarge(&mut self, request: &Request, prepared: Prepared) -> Result<Applied> {
         let reason =
             "replaced by one with room for these thresholds, which dropped what was queued";
-        self.install_with(request, Some(KernelTypes::with_bpf_qdiscs()?), reason.into())
+        let choice = Choice::qdisc(KernelTypes::with_bpf_qdiscs()?, reason);
+        self.install_prepared(request, choice, prepared)
     }
 
     /// Makes a new attachment, which is the heir of any that is there.
     fn install(&mut self, request: &Request) -> Result<Applied> {
-        if self.stays_a_relay(request) {
-            return self.install_with(request, None, "as before".into());
+        let old = self.find(request.link.index, request.direction);
+        if old.is_some_and(|it| it.backend() == Backend::RELAY && it.suits(request.policy)) {
+            let choice = Choice { keeps_root: true, ..Choice::relay("as before") };
+            return self.install_as(request, choice);
         }
-        let (types, reason) = choose_backend(request.policy)?;
-        let may_fall_back = types.is_some() && request.policy.backend != Some(BackendChoice::Qdisc);
-        match self.install_with(request, types, reason) {
+        let choice = Choice::for_policy(request.policy)?;
+        let may_fall_back = choice.backend() == Backend::QDISC
+            && request.policy.backend != Some(BackendChoice::Qdisc);
+        match self.install_as(request, choice) {
             Err(refusal) if may_fall_back && failed_with(&refusal, &REFUSALS) => {
                 let cause = refusal.root_cause();
                 let reason =
                     format!("the kernel refused the qdisc: {cause}; `--backend qdisc` says more");
-                self.install_with(request, None, reason).map_err(|error| {
+                self.install_as(request, Choice::relay(&reason)).map_err(|error| {
                     refusal.context(format!("the relay cannot stand in for the qdisc ({error:#})"))
                 })
             }
@@ -115,24 +121,27 @@ impl Manager {
         }
     }
 
-    /// Installs a qdisc if it is given the kernel's `types`, and else a relay.
-    fn install_with(
+    fn install_as(&mut self, request: &Request, choice: Choice) -> Result<Applied> {
+        let backend = choice.backend();
+        Site { link: request.link, direction: request.direction, backend }.check()?;
+        self.install_prepared(request, choice, Prepared::new(request, backend)?)
+    }
+
+    fn install_prepared(
         &mut self,
         request: &Request,
-        mut types: Option<KernelTypes>,
-        reason: String,
+        choice: Choice,
+        Prepared { mut record, mut schedule, peak }: Prepared,
     ) -> Result<Applied> {
-        let may_keep_root = self.stays_a_relay(request);
+        let backend = choice.backend();
+        let Choice { mut types, reason, keeps_root } = choice;
         let (link, direction, netlink) = (request.link, request.direction, &mut self.netlink);
         let old = self.attachments.iter().find(|it| it.is_on(link.index, direction));
-        let backend = if types.is_some() { Backend::QDISC } else { Backend::RELAY };
-        Site { link, direction, backend }.check()?;
-        let (mut record, mut schedule) = prepare(request, backend)?;
         // The relay could leave a root qdisc, but then packets would queue again behind our back.
         let root = root_qdisc(netlink, request)?;
         if let RootQdisc::Foreign(what) = &root
             && !request.replace
-            && !may_keep_root
+            && !keeps_root
         {
             bail!("{} has {what} that someone configured; pass --replace to destroy it", link.name);
         }
@@ -150,7 +159,6 @@ impl Manager {
             ethernet: (link.link_type == LinkType::Ethernet).into(),
             reserved: 0,
         };
-        let peak = Peak::of(request, &record, &schedule);
         let size = EngineSize::for_threshold(backend, peak.threshold);
         let new = Attachment {
             map: SharedMap::create(identity, size)
@@ -203,19 +211,14 @@ impl Attachment {
         choice == BackendChoice::Auto || choice.word() == self.backend().name()
     }
 
-    fn is_too_small_for(&self, request: &Request) -> Result<bool, Mistake> {
-        if self.map.engine_size() != Some(EngineSize::Compact) {
-            return Ok(false);
-        }
-        let (record, schedule) = prepare(request, Backend::QDISC)?;
-        let threshold = Peak::of(request, &record, &schedule).threshold;
-        Ok(EngineSize::for_threshold(Backend::QDISC, threshold) != EngineSize::Compact)
+    fn is_too_small_for(&self, prepared: &Prepared) -> bool {
+        let needed = EngineSize::for_threshold(self.backend(), prepared.peak.threshold);
+        self.map.engine_size() == Some(EngineSize::Compact) && needed != EngineSize::Compact
     }
 
-    fn change(&self, netlink: &mut Netlink, request: &Request, state: State) -> Result<Applied> {
-        let backend = self.backend();
-        let (record, mut schedule) = prepare(request, backend)?;
-        let split = backend == Backend::QDISC && request.policy.splits();
+    fn change(&self, netlink: &mut Netlink, prepared: Prepared, state: State) -> Result<Applied> {
+        let (backend, Prepared { record, mut schedule, .. }) = (self.backend(), prepared);
+        let split = backend == Backend::QDISC && record.policy.splits();
         let had_splitter = self.header().redirect.splitter.get() != 0;
         if split && (!had_splitter || state == State::SplitterBroken) {
             self.renew_splitter(netlink)?;
@@ -227,22 +230,6 @@ impl Attachment {
         }
         published.map(|()| Applied::new(schedule, backend, None))
     }
-}
-
-/// The kernel's types if it is to be the qdisc, and the reason for the choice.
-fn choose_backend(policy: &Policy) -> Result<(Option<KernelTypes>, String)> {
-    let choice = policy.backend.unwrap_or(BackendChoice::Auto);
-    if choice == BackendChoice::Relay {
-        return Ok((None, "as asked".into()));
-    }
-    Ok(match (KernelTypes::with_bpf_qdiscs(), choice) {
-        (Ok(types), BackendChoice::Auto) => (Some(types), "this kernel has BPF qdiscs".into()),
-        (Ok(types), _) => (Some(types), "as asked".into()),
-        (Err(error), BackendChoice::Auto) => (None, error.to_string()),
-        (Err(error), _) => {
-            bail!("{error}; use the back end `relay` or `auto`, or boot such a kernel")
-        }
-    })
 }
 
 /// Incoming traffic meets no root qdisc.

@@ -1,6 +1,7 @@
 //! Attaches, changes and detaches, one process at a time.
 
 mod apply;
+mod choice;
 mod request;
 
 pub use request::{Applied, Request};

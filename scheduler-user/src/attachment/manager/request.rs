@@ -1,12 +1,11 @@
 //! What a manager is asked to do, and what came of it.
 
-use crate::attachment::suitability::{link_facts, schedule_for};
+use crate::attachment::suitability::{Peak, link_facts, schedule_for};
 use crate::attachment::takeover::Removal;
 use crate::attachment::{Pod, Record, autorate};
 use crate::config::{Mistake, Policy};
 use crate::kernel::netlink::Link;
 use crate::schedule::Schedule;
-use scheduler_common::Rate;
 use scheduler_common::layout::{Backend, Direction};
 
 /// What to schedule one direction of an interface with.
@@ -44,33 +43,25 @@ impl Applied {
     }
 }
 
-/// The most that an attachment needs room for, at any rate that autorate may give it.
-pub(super) struct Peak {
-    pub rate: Rate,
-    pub threshold: u16,
+/// A request worked out for one back end.
+pub(super) struct Prepared {
+    pub record: Record,
+    pub schedule: Schedule,
+    pub peak: Peak,
 }
 
-impl Peak {
-    pub fn of(request: &Request, record: &Record, stated: &Schedule) -> Self {
-        let fastest = autorate::fastest(request.policy, &record.link, request.direction);
-        let Schedule { rate, settings, .. } = fastest.as_ref().unwrap_or(stated);
-        Self {
-            rate: rate.unwrap_or(Rate::MAX),
-            threshold: settings.classes[settings.last].threshold,
-        }
+impl Prepared {
+    pub fn new(request: &Request, backend: Backend) -> Result<Self, Mistake> {
+        let link = link_facts(request.link, request.policy, backend);
+        let (mut schedule, peak) = schedule_for(request.policy, &link, request.direction, backend)?;
+        schedule.warnings.extend(autorate::needs_daemon(request));
+        let record = Record {
+            policy: request.policy.clone(),
+            link,
+            managed: request.managed,
+            pod: request.pod.cloned(),
+            accounts: Vec::new(),
+        };
+        Ok(Self { record, schedule, peak })
     }
-}
-
-pub(super) fn prepare(request: &Request, backend: Backend) -> Result<(Record, Schedule), Mistake> {
-    let link = link_facts(request.link, request.policy, backend);
-    let mut schedule = schedule_for(request.policy, &link, request.direction, backend)?;
-    schedule.warnings.extend(autorate::needs_daemon(request));
-    let record = Record {
-        policy: request.policy.clone(),
-        link,
-        managed: request.managed,
-        pod: request.pod.cloned(),
-        accounts: Vec::new(),
-    };
-    Ok((record, schedule))
 }
