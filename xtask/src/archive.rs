@@ -2,7 +2,7 @@
 
 use crate::apt;
 use crate::arch::Arch;
-use crate::shell::{Run, cache, tool};
+use crate::shell::{Run, tool};
 use anyhow::{Context, Result};
 use std::ffi::OsStr;
 use std::fs;
@@ -18,24 +18,8 @@ pub struct Archive {
 }
 
 impl Archive {
-    /// Makes `root` the folder that `fill` returns. It is moved there last, so that an interrupted
-    /// download is never taken for a whole one.
-    pub fn fetch(
-        root: &Path,
-        suite: &str,
-        components: &str,
-        arch: Arch,
-        fill: impl FnOnce(&Self) -> Result<PathBuf>,
-    ) -> Result<()> {
-        fs::create_dir_all(cache()?)?;
-        let work = tempfile::tempdir_in(cache()?)?;
-        let files = fill(&Self::open(work.path(), suite, components, arch)?)?;
-        // Another checkout may have got there first.
-        fs::rename(files, root)
-            .or_else(|error| if root.exists() { Ok(()) } else { Err(error.into()) })
-    }
-
-    fn open(work: &Path, suite: &str, components: &str, arch: Arch) -> Result<Self> {
+    /// It keeps its state in the folder `work`.
+    pub fn open(work: &Path, suite: &str, components: &str, arch: Arch) -> Result<Self> {
         let mirror = mirror(suite).or_else(|_| apt::update().and_then(|()| mirror(suite)))?;
         fs::create_dir_all(work.join("lists/partial"))?;
         let options = format!("arch={} signed-by={KEYRING}", arch.debian());

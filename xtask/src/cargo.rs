@@ -51,14 +51,17 @@ pub fn build(arch: Arch, targets: &str, name: &str) -> Result<PathBuf> {
 
 /// It always selects the whole workspace, so that dependencies are built once, with one set of features.
 fn artifact(arch: Arch, targets: &str, name: &str) -> Result<Value> {
-    let mut build = if arch == Arch::HOST { cargo() } else { cross::cargo_build(arch)? };
-    build.args((arch == Arch::HOST).then_some("build"));
+    let mut build = cargo();
     build.args([
+        "build",
         "--release",
         "--locked",
         "--workspace",
         "--message-format=json-render-diagnostics",
     ]);
+    if arch != Arch::HOST {
+        cross::retarget(&mut build, arch)?;
+    }
     let messages = build.arg(targets).read()?;
     let mut artifacts =
         messages.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());

@@ -2,8 +2,8 @@
 
 use crate::arch::Arch;
 use crate::archive::Archive;
-use crate::shell::{Run, cache, step, tool};
-use crate::{apt, cargo};
+use crate::shell::{Run, tool};
+use crate::{apt, cache};
 use anyhow::{Context, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,12 +11,12 @@ use std::process::Command;
 
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 
-/// A `cargo build` for `arch`.
-pub fn cargo_build(arch: Arch) -> Result<Command> {
+/// Makes a `cargo build` one for `arch`.
+pub fn retarget(build: &mut Command, arch: Arch) -> Result<()> {
     let gcc = format!("gcc-{}-linux-gnu", arch.machine().replace('_', "-"));
     apt::ensure(&[&gcc, &format!("libc6-dev-{}-cross", arch.debian())])?;
-    let (mut build, target) = (cargo::cargo(), arch.rust_target());
-    build.args(["build", "--target", &target]);
+    let target = arch.rust_target();
+    build.args(["--target", &target]);
     let linker = format!("-Clinker={}", arch.gnu_tool("gcc"));
     let mut flags = vec![linker, "-Ctarget-feature=+crt-static".into()];
     if !has_own_library(&target)? {
@@ -25,7 +25,7 @@ pub fn cargo_build(arch: Arch) -> Result<Command> {
         build.env("RUSTC", DEBIAN_RUSTC).arg("--target-dir=target/cross");
     }
     build.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
-    Ok(build)
+    Ok(())
 }
 
 /// Whether the user's own compiler has the standard library for `target`, or has just been given it.
@@ -42,15 +42,13 @@ fn debian_sysroot(arch: Arch) -> Result<PathBuf> {
     apt::ensure(&["rustc-web"]).with_context(advice)?;
     let version =
         tool("dpkg-query").args(["--show", "--showformat=${Version}", "rustc-web"]).read()?;
-    let root = cache()?.join(format!("rust-{version}-{}", arch.debian()));
-    if !root.exists() {
-        step(&format!("Fetching Debian's Rust library for {}, once", arch.debian()));
+    let doing = format!("Fetching Debian's Rust library for {}", arch.debian());
+    let root = cache::get_or_make(&format!("rust-{version}-{}", arch.debian()), &doing, |work| {
         let fetch = |suite| {
-            Archive::fetch(&root, suite, "main", arch, |archive| {
-                archive.unpack([format!("libstd-rust-web-dev={version}")])
-            })
+            let archive = Archive::open(&work.join(suite), suite, "main", arch)?;
+            archive.unpack([format!("libstd-rust-web-dev={version}")])
         };
-        fetch("bookworm-security").or_else(|_| fetch("bookworm")).with_context(advice)?;
-    }
+        fetch("bookworm-security").or_else(|_| fetch("bookworm")).with_context(advice)
+    })?;
     Ok(fs::canonicalize(root)?.join("usr"))
 }

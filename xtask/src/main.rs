@@ -4,6 +4,7 @@ mod apt;
 mod arch;
 mod archive;
 mod bench;
+mod cache;
 mod cargo;
 mod cross;
 mod demo;

@@ -1,25 +1,20 @@
 //! Debian's Prometheus, for the tests. It is only unpacked, since installing it starts a service.
 
-use crate::apt;
-use crate::shell::{Run, cache, step, tool};
+use crate::shell::{Run, tool};
+use crate::{apt, cache};
 use anyhow::{Context, Result};
-use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The folder with `prometheus` and `promtool`.
 pub fn get() -> Result<PathBuf> {
-    let root = cache()?.join("prometheus");
-    if !root.exists() {
-        step("Fetching Debian's Prometheus, once");
-        let retry = |_| apt::update().and_then(|()| unpack(&root));
-        unpack(&root).or_else(retry).context("cannot fetch Prometheus; this needs Debian")?;
-    }
-    Ok(root.join("usr/bin"))
+    let root = cache::get_or_make("prometheus", "Fetching Debian's Prometheus", |work| {
+        unpack(work).or_else(|_| apt::update().and_then(|()| unpack(work)))
+    });
+    Ok(root.context("cannot fetch Prometheus; this needs Debian")?.join("usr/bin"))
 }
 
-fn unpack(root: &Path) -> Result<()> {
-    fs::create_dir_all(cache()?)?;
-    let (debs, files) = (tempfile::tempdir()?, tempfile::tempdir_in(cache()?)?);
+fn unpack(work: &Path) -> Result<PathBuf> {
+    let (debs, files) = (tempfile::tempdir()?, work.join("files"));
     let download = |package| {
         let mut apt = tool("apt-get");
         apt.current_dir(&debs).args(["download", "-qq", "-oAPT::Sandbox::User=root", package]).run()
@@ -35,7 +30,7 @@ fn unpack(root: &Path) -> Result<()> {
         download("promtool")?;
     }
     for deb in debs.path().read_dir()? {
-        tool("dpkg-deb").arg("--extract").arg(deb?.path()).arg(files.path()).run()?;
+        tool("dpkg-deb").arg("--extract").arg(deb?.path()).arg(&files).run()?;
     }
-    Ok(fs::rename(files.path(), root)?)
+    Ok(files)
 }

@@ -1,11 +1,12 @@
 //! Builds the last release from git history, for the tests of upgrades.
 
+use crate::cache;
 use crate::cargo::cargo;
-use crate::shell::{Run, cache, step, tool};
+use crate::shell::{Run, tool};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const COMMIT: &str = "7134080";
 const CRATES: [&str; 3] = ["scheduler-chart", "scheduler-common", "scheduler-user"];
@@ -13,19 +14,17 @@ const FILES: [&str; 2] = ["example.yaml", "fsb.yaml"];
 
 /// A folder with that release's `fsb` and the configuration files that it shipped.
 pub fn get() -> Result<PathBuf> {
-    let folder = cache()?.join(format!("release-{COMMIT}"));
-    if folder.exists() {
-        return Ok(folder);
-    }
-    step(&format!("Building the release of commit {COMMIT}"));
+    let doing = format!("Building the release of commit {COMMIT}");
+    cache::get_or_make(&format!("release-{COMMIT}"), &doing, build)
+}
+
+fn build(work: &Path) -> Result<PathBuf> {
     ensure!(
         tool("git").args(["cat-file", "-e", &format!("{COMMIT}^{{commit}}")]).succeeds(),
         "the tests of upgrades build commit {COMMIT}, which git does not find here; \
          work in a clone with its whole history, as after `git fetch --unshallow`"
     );
-    fs::create_dir_all(cache()?)?;
-    let work = tempfile::tempdir_in(cache()?)?;
-    let [archive, source, kept] = ["source.tar", "source", "kept"].map(|it| work.path().join(it));
+    let [archive, source, kept] = ["source.tar", "source", "kept"].map(|it| work.join(it));
     [&source, &kept].into_iter().try_for_each(fs::create_dir)?;
     tool("git").args(["archive", COMMIT, "--output"]).arg(&archive).run()?;
     tool("tar").arg("--extract").arg("--file").arg(&archive).current_dir(&source).run()?;
@@ -42,10 +41,7 @@ pub fn get() -> Result<PathBuf> {
     for file in FILES {
         fs::copy(source.join("packaging").join(file), kept.join(file))?;
     }
-    // Another checkout may have got there first.
-    fs::rename(&kept, &folder)
-        .or_else(|error| if folder.exists() { Ok(()) } else { Err(error) })?;
-    Ok(folder)
+    Ok(kept)
 }
 
 fn build_folder() -> Result<String> {

@@ -12,13 +12,6 @@ pub fn project_root() -> PathBuf {
     Path::new(&xtask).parent().expect("xtask is inside the project").into()
 }
 
-/// Where downloads are kept between runs and checkouts.
-pub fn cache() -> Result<PathBuf> {
-    let home = || std::env::home_dir().map(|home| home.join(".cache"));
-    let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(home);
-    Ok(base.context("set HOME or XDG_CACHE_HOME")?.join("fsb"))
-}
-
 pub fn step(what: &str) {
     eprintln!("==> {what}");
 }

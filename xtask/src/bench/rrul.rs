@@ -3,8 +3,9 @@
 use crate::apt;
 use crate::arch::Arch;
 use crate::archive::Archive;
+use crate::cache;
 use crate::lab::{self, Platform};
-use crate::shell::{Run, cache, step, tool};
+use crate::shell::{Run, tool};
 use anyhow::{Context, Result};
 use std::fs;
 use std::path::PathBuf;
@@ -24,13 +25,10 @@ fn tools() -> Result<PathBuf> {
     let system = fs::read_to_string("/etc/os-release")?;
     let suite = system.lines().find_map(|line| line.strip_prefix("VERSION_CODENAME="));
     let suite = suite.context("/etc/os-release names no release; this needs Debian")?;
-    let root = cache()?.join(format!("flent-{suite}"));
-    if !root.exists() {
-        step("Fetching Debian's flent, irtt, fping and netperf, once");
-        Archive::fetch(&root, suite, "main non-free", Arch::HOST, unpack)
-            .context("cannot fetch flent and its tools")?;
-    }
-    Ok(root)
+    let doing = "Fetching Debian's flent, irtt, fping and netperf";
+    let fetch = |work: &_| unpack(&Archive::open(work, suite, "main non-free", Arch::HOST)?);
+    cache::get_or_make(&format!("flent-{suite}"), doing, fetch)
+        .context("cannot fetch flent and its tools")
 }
 
 fn unpack(archive: &Archive) -> Result<PathBuf> {

@@ -2,7 +2,8 @@
 
 use crate::arch::Arch;
 use crate::archive::Archive;
-use crate::shell::{Run, cache, step, tool};
+use crate::cache;
+use crate::shell::{Run, tool};
 use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
 
@@ -18,13 +19,12 @@ impl Kernel {
     /// The newest kernel of `series`, such as 6.18.
     pub fn get(series: &str, arch: Arch) -> Result<Self> {
         let suffix = if arch == Arch::HOST { "".into() } else { format!("-{}", arch.debian()) };
-        let root = cache()?.join(format!("linux-{series}{suffix}"));
-        if !root.exists() {
-            step(&format!("Fetching Debian's Linux {series}{suffix}, once"));
+        let doing = format!("Fetching Debian's Linux {series}{suffix}");
+        let root = cache::get_or_make(&format!("linux-{series}{suffix}"), &doing, |work| {
             let suite = if series == "6.1" { "bookworm" } else { "trixie-backports" };
-            Archive::fetch(&root, suite, "main", arch, |archive| unpack(archive, series, arch))
-                .with_context(|| format!("cannot fetch Debian's Linux {series}"))?;
-        }
+            unpack(&Archive::open(work, suite, "main", arch)?, series, arch)
+        });
+        let root = root.with_context(|| format!("cannot fetch Debian's Linux {series}"))?;
         let release = release(&root)?;
         let images = [
             root.join(format!("boot/vmlinuz-{release}")),

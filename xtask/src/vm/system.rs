@@ -2,8 +2,7 @@
 
 use crate::arch::Arch;
 use crate::archive::Archive;
-use crate::lab;
-use crate::shell::{cache, step};
+use crate::{cache, lab};
 use anyhow::{Context, Result};
 use std::fs;
 use std::path::PathBuf;
@@ -12,18 +11,15 @@ const PACKAGES: [&str; 6] = ["busybox-static", "coreutils", "dash", "kmod", "mou
 
 /// The folder that is to be its root. The packages are only unpacked.
 pub fn get(arch: Arch) -> Result<PathBuf> {
-    let root = cache()?.join(format!("debian-{}", arch.debian()));
-    if !root.exists() {
-        step(&format!("Fetching Debian's tools for {}, once", arch.debian()));
-        Archive::fetch(&root, "bookworm", "main", arch, |archive| {
-            let files = archive.unpack_with_dependencies(&[&PACKAGES[..], &lab::TOOLS].concat())?;
-            for folder in ["dev", "proc", "run", "sys", "var"] {
-                fs::create_dir_all(files.join(folder))?;
-            }
-            std::os::unix::fs::symlink("/run", files.join("var/run"))?;
-            Ok(files)
-        })
-        .context("cannot fetch the guest's tools")?;
-    }
-    Ok(root)
+    let doing = format!("Fetching Debian's tools for {}", arch.debian());
+    let root = cache::get_or_make(&format!("debian-{}", arch.debian()), &doing, |work| {
+        let archive = Archive::open(work, "bookworm", "main", arch)?;
+        let files = archive.unpack_with_dependencies(&[&PACKAGES[..], &lab::TOOLS].concat())?;
+        for folder in ["dev", "proc", "run", "sys", "var"] {
+            fs::create_dir_all(files.join(folder))?;
+        }
+        std::os::unix::fs::symlink("/run", files.join("var/run"))?;
+        Ok(files)
+    });
+    root.context("cannot fetch the guest's tools")
 }
