@@ -9,7 +9,7 @@ use crate::policer::Policers;
 use crate::queues::{Arrival, Assignment, Queues};
 use crate::settings::{Discipline, FlowMode, WhenFull};
 use crate::shaper::Shaper;
-use crate::verifier::{checkpoint, copy_large, nearby};
+use crate::verifier::{checkpoint, copy_large, nearby, nearby_shared};
 use crate::{Bytes, Class, Host, MAX_THRESHOLD, Nanos, PacketInfo, SLOTS, Settings, SlotId};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
@@ -17,6 +17,10 @@ use core::mem::offset_of;
 
 /// A [`Scheduler`] in a sixth of the memory. With the default preset it has room up to 450 Mbit/s.
 pub type CompactScheduler = Scheduler<4096, 2048, 512, 1024>;
+
+/// The longest that a packet waits for a shared timer, and so the most that a pair of packets can
+/// delay a third in the modem. It is a full packet's time at 48 Mbit/s.
+const MAX_HOLD: Nanos = Nanos(250_000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Departure {
@@ -123,6 +127,25 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     /// When the link has finished the packets sent so far.
     pub fn link_free_at(&self) -> Nanos {
         self.shaper.free_at()
+    }
+
+    /// When a caller that pays for each timer should dequeue again, after a [`Departure::Wait`].
+    ///
+    /// A timer costs more than a packet. So a heavy packet that is far from its bound waits until
+    /// the next is due, and both leave on one timer. No other packet leaves any later for that.
+    #[inline(always)]
+    pub fn coalesced_wake(&self) -> Nanos {
+        let (due, settings) = (self.shaper.free_at(), &self.settings);
+        if self.backlog() < 2 || settings.expiring {
+            return due;
+        }
+        let Some(packet) = nearby_shared(&self.queues).next_heavy(settings, due + MAX_HOLD) else {
+            return due;
+        };
+        let hold = settings.pace.time(packet.charge);
+        let waited = (due + hold).since(packet.stamp.arrived());
+        let has_time = waited + waited < settings.bounds[packet.stamp.bound_index()];
+        if hold <= MAX_HOLD && has_time { due + hold } else { due }
     }
 
     #[inline(always)]

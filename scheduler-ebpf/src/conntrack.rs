@@ -104,5 +104,5 @@ pub fn look_up(packet: &TcContext, tuple: &Tuple, with_mark: bool) -> Option<Con
 fn source(connection: Address, reply: bool) -> [u32; 4] {
     let skip = if reply { sight::connection_tuple_bytes() } else { 0 };
     let tuple = Address(connection.at(Member::Tuples).0 + u64::from(skip));
-    tuple.read::<[u32; 4]>(Member::TupleSource).map(u32::from_be)
+    bytemuck::must_cast::<[u64; 2], [u32; 4]>(tuple.read(Member::TupleSource)).map(u32::from_be)
 }

@@ -123,6 +123,16 @@ mod qdisc {
         assert_eq!(pair.a.devices(), ["v0"]);
     }
 
+    /// The count is found only by direct reads, so this also fails if a verifier has refused those.
+    #[test]
+    fn a_whole_gso_packet_goes_by_the_size_of_its_segments() {
+        let pair = Pair::new();
+        let rules = "rules: [{ class: video, size: 1000-1100 }]";
+        pair.a.configure("attach", "v0", &format!("rate: 20mbit, split: off, {rules}"));
+        send_mixed_datagrams(&pair);
+        assert_eq!(pair.a.status().class("video").sent_packets, 6);
+    }
+
     #[test]
     fn without_its_splitter_it_lets_gso_packets_through_and_counts_them() {
         let pair = Pair::new();

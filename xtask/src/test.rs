@@ -57,7 +57,7 @@ const FULL_RUN: [(Platform, &[&str], &[&str]); 6] = [
     (Platform::Linux7_3, &["commands::", "daemon::", "failures::", "upgrades::"], &[]),
     (
         Platform::Linux6_18,
-        &["no_program", "shapes::", "classes::every_wrapping", "the_first_rules"],
+        &["no_program", "shapes::", "classes::every_wrapping", "the_first_rules", "its_segments"],
         &[],
     ),
     (Platform::Cards, &["cards::"], &[]),

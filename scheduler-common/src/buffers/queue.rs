@@ -39,6 +39,12 @@ impl Place {
         self.stamp.bound_index() >= MAX_CLASSES
     }
 
+    /// Whether `buffer` admitted it, and it has been promoted since.
+    #[inline(always)]
+    pub fn has_risen_from(&self, buffer: Class) -> bool {
+        self.stamp.admitted_to() == buffer && self.buffer != buffer
+    }
+
     #[inline(always)]
     pub fn bind(&mut self, slot: u16) {
         self.link = slot;

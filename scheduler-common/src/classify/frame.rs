@@ -10,6 +10,12 @@ pub trait Frame {
     /// The big-endian value at `offset`, which the caller has checked against [`Self::readable`].
     fn be16(&self, offset: u32) -> u16;
     fn be32(&self, offset: u32) -> u32;
+
+    /// Two such words. In the kernel each read has a price, whatever its width.
+    #[inline(always)]
+    fn be32_pair(&self, offset: u32) -> [u32; 2] {
+        [self.be32(offset), self.be32(offset + 4)]
+    }
 }
 
 impl Frame for [u8] {

@@ -24,7 +24,7 @@ use crate::Settings;
 use crate::hash::mix;
 use crate::settings::{AckFilter, FlowKey, FlowMode, HostSide};
 use crate::units::saturating_sub;
-use crate::verifier::checkpoint;
+use crate::verifier::{checkpoint, opaque};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
 use network::{Kind, Network};
@@ -206,7 +206,8 @@ impl Classifier {
             packet.vlan_tag().map_or(this.vlan_priority, vlan_priority).into();
         (this.fields.mark, this.fields.priority) = (packet.mark(), packet.priority());
         let this = checkpoint(this);
-        let segment = this.info.size.0 / packet.segments().max(1);
+        let (size, segments) = (this.info.size.0, packet.segments());
+        let segment = if opaque(segments as usize) > 1 { size / segments.max(1) } else { size };
         // From the IP header on, so that it is the same in every wrapping.
         this.fields.size = saturating_sub(segment.into(), this.network.offset.into()) as u32;
         let this = checkpoint(this);

@@ -7,6 +7,7 @@ use super::tuple::{NO_PORT, NO_PROTOCOL, Tuple};
 use crate::Class;
 use crate::verifier::{nearby_shared, opaque, settled};
 use bytemuck::{Pod, Zeroable};
+use core::array::from_ref;
 
 pub const MAX_RULES: usize = 256;
 /// Stands for the DSCP of a packet that is not IP.
@@ -50,23 +51,91 @@ impl RuleSet {
             () if d != 0 => (192, d),
             () => return None,
         };
-        Some(base + word.trailing_zeros() as usize)
+        Some(base + lowest_bit(word))
     }
 }
 
-/// A 32-bit field that rules match under a mask, looked up a digit at a time.
-#[derive(Clone, Copy, Pod, Zeroable)]
+/// As `trailing_zeros`, which BPF lacks. Each shift of a de Bruijn sequence starts differently.
+#[inline(always)]
+fn lowest_bit(word: u64) -> usize {
+    const SEQUENCE: u64 = 0x0218_a392_cd3d_5dbf;
+    const SHIFTS: [u8; 64] = {
+        let (mut table, mut shift) = ([0; 64], 0);
+        while shift < 64 {
+            table[(SEQUENCE << shift >> 58) as usize] = shift;
+            shift += 1;
+        }
+        table
+    };
+    let start = settled(word & word.wrapping_neg()).wrapping_mul(SEQUENCE) >> 58;
+    SHIFTS[start as usize].into()
+}
+
+/// The rules that name a field. Its lookup is spared once all of these have failed on others.
+#[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
-pub struct MaskedField {
+struct Users {
+    any: u64,
+    rules: RuleSet,
+}
+
+impl Users {
+    fn new(rules: RuleSet) -> Self {
+        Self { any: (rules != RuleSet::default()).into(), rules }
+    }
+
+    #[inline(always)]
+    fn are_among(&self, set: &RuleSet) -> bool {
+        let words = set.0.iter().zip(&self.rules.0);
+        self.any != 0 && words.fold(0, |common, (a, b)| settled(common | a & b)) != 0
+    }
+}
+
+/// A field of `WORDS` 32-bit words that rules match under a mask.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub struct MaskedField<const WORDS: usize> {
+    users: Users,
+    words: [MaskedWord; WORDS],
+}
+
+impl<const WORDS: usize> MaskedField<WORDS> {
+    /// `words` holds, for each word, each rule's value and mask.
+    pub fn fill(&mut self, words: [&[(u32, u32)]; WORDS]) {
+        let names = |rule: usize| words.iter().any(|patterns| patterns[rule].1 != 0);
+        self.users = Users::new(RuleSet::of(words[0].len(), names));
+        self.words.iter_mut().zip(words).for_each(|(word, patterns)| word.fill(patterns));
+    }
+
+    /// Words after the first count only if `is_long`.
+    #[inline(always)]
+    fn narrow(&self, value: &[u32; WORDS], is_long: impl Fn() -> bool, set: &mut RuleSet) {
+        let this = nearby_shared(self);
+        if !this.users.are_among(set) {
+            return;
+        }
+        this.words[0].narrow(value[0], set);
+        if WORDS > 1 && is_long() {
+            #[expect(clippy::needless_range_loop, reason = "`skip` leaves a bounds check in BPF")]
+            for word in 1..WORDS {
+                this.words[word].narrow(value[word], set);
+            }
+        }
+    }
+}
+
+/// One word of a [`MaskedField`], looked up a digit at a time.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+struct MaskedWord {
     used: u64,
     /// All digits' sets for zero, which most marks, priorities and many words of IPv6 addresses are.
     zero: RuleSet,
     digits: [[RuleSet; 1 << DIGIT_BITS]; DIGITS],
 }
 
-impl MaskedField {
-    /// `patterns` holds each rule's value and mask.
-    pub fn fill(&mut self, patterns: &[(u32, u32)]) {
+impl MaskedWord {
+    fn fill(&mut self, patterns: &[(u32, u32)]) {
         self.used = patterns.iter().any(|&(_, mask)| mask != 0).into();
         if self.used == 0 {
             return;
@@ -104,10 +173,12 @@ impl MaskedField {
 
 /// A field that rules match by ranges. Its values are cut into runs that all rules treat alike,
 /// and a value's run is found by counting the cuts below it.
-#[derive(Clone, Copy, Pod, Zeroable)]
+#[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct RangeField {
-    used: u64,
+    users: Users,
+    /// The bits set in each byte. BPF cannot count them, and reaches a table here the fastest.
+    ones: [u8; 256],
     /// Each word covers 16 values. Its high half counts the cuts before them, and its low half has
     /// a bit for each cut among them.
     cuts: [u32; RANGE_GROUPS],
@@ -117,21 +188,12 @@ pub struct RangeField {
 /// Enough for [`NO_PORT`], and even for alignment.
 const RANGE_GROUPS: usize = NO_PORT as usize / 16 + 2;
 
-/// The bits set in each byte. BPF has no instruction that counts them.
-const ONES: [u8; 256] = {
-    let mut table = [0; 256];
-    let mut byte = 0;
-    while byte < 256 {
-        table[byte] = byte.count_ones() as u8;
-        byte += 1;
-    }
-    table
-};
-
 impl RangeField {
-    /// `runs` rises from a start of zero to at most [`NO_PORT`], in at most [`MAX_RUNS`] entries.
-    pub fn fill(&mut self, runs: &[(u32, RuleSet)]) {
-        self.used = (runs.len() > 1).into();
+    /// `users` are the rules that name the field. `runs` rises from a start of zero to at most
+    /// [`NO_PORT`], in at most [`MAX_RUNS`] entries.
+    pub fn fill(&mut self, users: RuleSet, runs: &[(u32, RuleSet)]) {
+        self.users = Users::new(users);
+        self.ones = core::array::from_fn(|byte| byte.count_ones() as u8);
         self.cuts.fill(0);
         for (run, &(start, set)) in runs.iter().enumerate() {
             self.runs[run] = set;
@@ -146,10 +208,9 @@ impl RangeField {
     #[inline(always)]
     fn narrow(&self, value: u32, set: &mut RuleSet) {
         let this = nearby_shared(self);
-        if this.used == 0 {
-            return;
-        }
-        if let Some(allowed) = this.allowed(value) {
+        if this.users.are_among(set)
+            && let Some(allowed) = this.allowed(value)
+        {
             set.keep(allowed);
         }
     }
@@ -157,7 +218,7 @@ impl RangeField {
     #[inline(always)]
     fn narrow_by_either(&self, values: [u32; 2], set: &mut RuleSet) {
         let this = nearby_shared(self);
-        if this.used != 0
+        if this.users.are_among(set)
             && let Some(first) = this.allowed(values[0])
             && let Some(second) = this.allowed(values[1])
         {
@@ -170,8 +231,8 @@ impl RangeField {
         let group = *self.cuts.get(opaque(value as usize / 16))?;
         let reached = (group << (15 - value % 16)) as usize;
         let run = group as usize / (1 << 16)
-            + usize::from(ONES[reached & 0xff])
-            + usize::from(ONES[reached >> 8 & 0xff]);
+            + usize::from(self.ones[reached & 0xff])
+            + usize::from(self.ones[reached >> 8 & 0xff]);
         self.runs.get(opaque(run))
     }
 }
@@ -198,7 +259,7 @@ pub(super) struct Fields {
     pub connection_mark: u32,
 }
 
-#[derive(Clone, Copy, Pod, Zeroable)]
+#[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct RuleTables {
     pub classes: [Class; MAX_RULES],
@@ -210,12 +271,12 @@ pub struct RuleTables {
     pub destination_port: RangeField,
     pub either_port: RangeField,
     pub size: RangeField,
-    pub mark: MaskedField,
-    pub priority: MaskedField,
-    pub connection_mark: MaskedField,
-    pub host: [MaskedField; 4],
-    pub source: [MaskedField; 4],
-    pub destination: [MaskedField; 4],
+    pub mark: MaskedField<1>,
+    pub priority: MaskedField<1>,
+    pub connection_mark: MaskedField<1>,
+    pub host: MaskedField<4>,
+    pub source: MaskedField<4>,
+    pub destination: MaskedField<4>,
 }
 
 impl RuleTables {
@@ -231,24 +292,17 @@ impl RuleTables {
         set.keep(self.dscp.get(opaque(fields.dscp))?);
         set.keep(self.vlan_priority.get(opaque(fields.vlan_priority))?);
         set.keep(self.protocol.get(opaque(tuple.protocol as usize))?);
-        self.size.narrow(fields.size.min(NO_PORT - 1), &mut set);
-        self.source_port.narrow(tuple.source_port, &mut set);
         self.destination_port.narrow(tuple.destination_port, &mut set);
-        self.mark.narrow(fields.mark, &mut set);
-        self.priority.narrow(fields.priority, &mut set);
+        self.source_port.narrow(tuple.source_port, &mut set);
         self.either_port.narrow_by_either([tuple.source_port, tuple.destination_port], &mut set);
-        self.connection_mark.narrow(fields.connection_mark, &mut set);
-        self.host[0].narrow(host[0], &mut set);
-        self.source[0].narrow(tuple.source[0], &mut set);
-        self.destination[0].narrow(tuple.destination[0], &mut set);
-        if fields.family == Family::Ipv6 {
-            #[expect(clippy::needless_range_loop, reason = "`skip` leaves a bounds check in BPF")]
-            for word in 1..4 {
-                self.host[word].narrow(host[word], &mut set);
-                self.source[word].narrow(tuple.source[word], &mut set);
-                self.destination[word].narrow(tuple.destination[word], &mut set);
-            }
-        }
+        self.size.narrow(fields.size.min(NO_PORT - 1), &mut set);
+        let is_ipv6 = || tuple.ipv6;
+        self.mark.narrow(from_ref(&fields.mark), is_ipv6, &mut set);
+        self.priority.narrow(from_ref(&fields.priority), is_ipv6, &mut set);
+        self.connection_mark.narrow(from_ref(&fields.connection_mark), is_ipv6, &mut set);
+        self.host.narrow(host, is_ipv6, &mut set);
+        self.source.narrow(&tuple.source, is_ipv6, &mut set);
+        self.destination.narrow(&tuple.destination, is_ipv6, &mut set);
         Some(self.classes[opaque(set.first()?) % MAX_RULES])
     }
 }

@@ -141,18 +141,17 @@ impl Tuple {
         if middle & 0x3fff_0000 != 0 {
             self.part = if middle & 0x1fff_0000 == 0 { Part::First } else { Part::Later };
         }
-        self.source[0] = frame.be32(start + 12);
-        self.destination[0] = frame.be32(start + 16);
+        [self.source[0], self.destination[0]] = frame.be32_pair(start + 12);
         self.offset = start + 4 * u32::from(network.start >> 8 & 0xf);
     }
 
     /// Leaves an extension header's number as the protocol if it cannot get past them all.
     #[inline(always)]
     fn read_ipv6(&mut self, extensions: usize, frame: &(impl Frame + ?Sized), start: u32) {
-        for word in 0..4 {
-            self.source[word] = frame.be32(start + 8 + 4 * word as u32);
-            self.destination[word] = frame.be32(start + 24 + 4 * word as u32);
-        }
+        [self.source[0], self.source[1]] = frame.be32_pair(start + 8);
+        [self.source[2], self.source[3]] = frame.be32_pair(start + 16);
+        [self.destination[0], self.destination[1]] = frame.be32_pair(start + 24);
+        [self.destination[2], self.destination[3]] = frame.be32_pair(start + 32);
         (self.protocol, self.offset) = (u32::from(frame.be16(start + 6) >> 8), start + IPV6_HEADER);
         for _ in 0..extensions {
             let this = checkpoint(self);

@@ -104,6 +104,12 @@ impl Codel {
         }
     }
 
+    /// False only if [`Self::signals`] is sure to be, up to `time`.
+    #[inline(always)]
+    pub fn may_signal_by(&self, time: Nanos) -> bool {
+        self.count != 0 && self.due <= time
+    }
+
     /// Whether to drop or mark a packet that leaves after `waited`, the first of `queued`.
     #[inline(always)]
     pub fn signals(&mut self, timing: &Timing, waited: Nanos, queued: u32, now: Nanos) -> bool {

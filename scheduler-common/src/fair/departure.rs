@@ -34,6 +34,17 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         checkpoint(self).current.slot
     }
 
+    /// The slot that [`Self::choose_next`] will give, if that is plain to see, and if its packet is
+    /// heavy and gets no signal up to `time`.
+    #[inline(always)]
+    pub(crate) fn next_heavy(&self, account: Account, time: Nanos) -> Option<u16> {
+        let class = self.class(account);
+        let host = self.hosts.get(class.hosts.first);
+        let flow = &self.flows.get(host.own.flows.first).own;
+        (class.light.is_empty() && host.deficit > 0 && !flow.codel.may_signal_by(time))
+            .then_some(flow.packets.head)
+    }
+
     /// Chooses the oldest packet of the flow that is furthest over its share of a class, which is
     /// the fattest flow of the fattest host. The class must have a packet.
     #[inline(always)]

@@ -27,6 +27,7 @@ placeholders!(
         SkbHash = "bpf_skb_get_hash",
         ConnectionLookup = "bpf_skb_ct_lookup",
         ConnectionRelease = "bpf_ct_release",
+        ReadOnlyCast = "bpf_rdonly_cast",
         CountNew = "bpf_iter_num_new",
         CountNext = "bpf_iter_num_next",
         CountDestroy = "bpf_iter_num_destroy",
@@ -122,6 +123,8 @@ placeholders!(
 pub struct Sight {
     /// Nonzero if they may read the kernel's structs. That takes BTF.
     pub structs: u32,
+    /// Nonzero if they may read those without a helper, at a sixth of its cost, as from Linux 6.17.
+    pub direct_loads: u32,
     /// Nonzero if the kernel has IPsec, and so its helper.
     pub ipsec: u32,
     /// The size of a `struct nf_conntrack_tuple_hash`, or zero if connections cannot be read.

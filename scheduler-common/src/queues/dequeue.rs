@@ -2,8 +2,8 @@
 
 use super::{Queues, Verdict};
 use crate::counters::{Account, Counters, DropReason};
-use crate::packets::{LinkTime, Tag};
-use crate::verifier::checkpoint;
+use crate::packets::{LinkTime, Packet, Tag};
+use crate::verifier::{checkpoint, nearby_shared};
 use crate::{Host, Nanos, Settings};
 use core::hint::cold_path;
 
@@ -66,6 +66,18 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         self.drop_chosen(settings, counters);
     }
 
+    /// The next packet, of which there must be one, if it is heavy and is not about to be passed over
+    /// for a signal or for its class's share.
+    #[inline(always)]
+    pub fn next_heavy(&self, settings: &Settings, time: Nanos) -> Option<&Packet> {
+        let queue = nearby_shared(&self.buffers.queue);
+        let place = queue.place(queue.first());
+        if !place.is_open() || place.has_risen_from(settings.last) {
+            return None;
+        }
+        self.fair.next_heavy(place.account, time).map(|slot| self.packets.get(slot))
+    }
+
     /// The chosen packet's slot, which stays readable until the next arrival, and its account.
     #[inline(always)]
     pub fn chosen(&self) -> (u16, Account) {
@@ -74,7 +86,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
 
     #[inline(always)]
     fn choose(&mut self, settings: &Settings) {
-        self.current.place = self.buffers.queue.first();
+        self.current.place = nearby_shared(&self.buffers.queue).first();
         let this = checkpoint(self);
         let place = this.buffers.queue.place(this.current.place);
         (this.current.account, this.current.open) = (place.account, place.is_open());

@@ -47,7 +47,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     #[inline(always)]
     pub(super) fn must_yield(&self, settings: &Settings, now: Nanos) -> bool {
         let place = self.buffers.queue.place(self.current.place);
-        if place.stamp.admitted_to() != settings.last || place.buffer == settings.last {
+        if !place.has_risen_from(settings.last) {
             return false;
         }
         let class = self.fair.class(self.current.account);

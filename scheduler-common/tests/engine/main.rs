@@ -11,4 +11,5 @@ mod paper;
 mod random_traces;
 mod rig;
 mod shaper;
+mod timers;
 mod traffic;

@@ -1,12 +1,14 @@
 //! Reading the kernel's own structs from a tc hook, where the kernel allows it.
 
+use crate::kernel::kfunc;
 use aya_ebpf::helpers::generated::{bpf_probe_read_kernel, bpf_this_cpu_ptr};
-use scheduler_common::layout::linkage::{Member, Sight};
+use scheduler_common::layout::linkage::{Kfunc, Member, Sight};
 
 /// The loader fills it in.
 #[unsafe(no_mangle)]
 static SIGHT: Sight = Sight {
     structs: 0,
+    direct_loads: 0,
     ipsec: 0,
     connection_tuple_bytes: 0,
     connection_lookup: 0,
@@ -60,6 +62,13 @@ impl Address {
 
     #[inline(always)]
     fn load<T: Default>(self) -> T {
+        if loaded(&SIGHT.direct_loads) != 0 {
+            // SAFETY: the signature is the kernel's, and a type of zero asks for plain memory, whose
+            // reads the kernel guards. Any bytes make a valid integer.
+            return unsafe {
+                kfunc!(ReadOnlyCast, fn(u64, u32) -> *const T)(self.0, 0).read_volatile()
+            };
+        }
         let mut value = T::default();
         // SAFETY: the kernel checks the address, and `value` is an integer of the size asked for.
         unsafe {

@@ -230,25 +230,19 @@ fn fill(entries: &[Entry]) -> Result<Box<RuleTables>, Mistake> {
     fill_ranges(&mut tables.either_port, entries, "port", |rule| &rule.port)?;
     fill_ranges(&mut tables.size, entries, "size", |rule| &rule.size)?;
 
-    let masked = |field: &mut MaskedField, pattern: &dyn Fn(&Entry) -> Option<Masked>| {
-        let patterns =
-            entries.iter().map(|entry| pattern(entry).map_or((0, 0), |m| (m.value, m.mask)));
-        field.fill(&patterns.collect::<Vec<_>>());
+    let patterns = |pattern: &dyn Fn(&Entry) -> Option<Masked>| -> Vec<_> {
+        entries.iter().map(|entry| pattern(entry).map_or((0, 0), |m| (m.value, m.mask))).collect()
     };
-    masked(&mut tables.mark, &|entry| entry.mark);
-    masked(&mut tables.priority, &|entry| entry.priority);
-    masked(&mut tables.connection_mark, &|entry| entry.connection_mark);
-    for word in 0..4 {
-        masked(&mut tables.host[word], &|entry| {
-            entry.host.map(|prefix| address_word(prefix, word))
-        });
-        masked(&mut tables.source[word], &|entry| {
-            entry.source.map(|prefix| address_word(prefix, word))
-        });
-        masked(&mut tables.destination[word], &|entry| {
-            entry.destination.map(|prefix| address_word(prefix, word))
-        });
-    }
+    tables.mark.fill([&patterns(&|entry| entry.mark)]);
+    tables.priority.fill([&patterns(&|entry| entry.priority)]);
+    tables.connection_mark.fill([&patterns(&|entry| entry.connection_mark)]);
+    let fill_address = |field: &mut MaskedField<4>, prefix: fn(&Entry) -> Option<IpNet>| {
+        let of_word = |word| patterns(&|entry| prefix(entry).map(|it| address_word(it, word)));
+        field.fill([0, 1, 2, 3].map(of_word).each_ref().map(Vec::as_slice));
+    };
+    fill_address(&mut tables.host, |entry| entry.host);
+    fill_address(&mut tables.source, |entry| entry.source);
+    fill_address(&mut tables.destination, |entry| entry.destination);
     Ok(tables)
 }
 
@@ -284,6 +278,7 @@ fn fill_ranges(
         let within = |span: &Span| (span.first..=span.last).contains(&start);
         (start, RuleSet::of(entries.len(), |rule| allows(spans(entries[rule].rule), within)))
     };
-    field.fill(&starts.into_iter().map(run).collect::<Vec<_>>());
+    let users = RuleSet::of(entries.len(), |rule| spans(entries[rule].rule).is_some());
+    field.fill(users, &starts.into_iter().map(run).collect::<Vec<_>>());
     Ok(())
 }

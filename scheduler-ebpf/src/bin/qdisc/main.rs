@@ -130,6 +130,12 @@ fn follow_changes(shared: &mut Shared, qdisc: impl FnOnce() -> Qdisc, now: Nanos
     }
 }
 
+/// A function of its own, so that a departure does not pay for saving its registers.
+#[inline(never)]
+fn coalesced_wake(shared: &Shared) -> Nanos {
+    shared.scheduler.coalesced_wake()
+}
+
 /// Frees a queued packet that the engine has dropped.
 #[inline(always)]
 fn free(qdisc: Qdisc, slot: SlotId) {
@@ -207,8 +213,9 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
             arguments.qdisc().count_sent(&skb);
             Some(skb)
         }
-        Departure::Wait(until) => {
-            arguments.qdisc().wake_at(wake_time(until, now));
+        Departure::Wait(_) => {
+            let until = wake_time(coalesced_wake(shared), now);
+            arguments.qdisc().wake_at(until);
             None
         }
         Departure::Empty => None,

@@ -209,6 +209,12 @@ impl Frame for Linear {
     fn be32(&self, offset: u32) -> u32 {
         load_unaligned!(self.data.wrapping_add(offset as usize), u32)
     }
+
+    #[inline(always)]
+    fn be32_pair(&self, offset: u32) -> [u32; 2] {
+        let both = load_unaligned!(self.data.wrapping_add(offset as usize), u64);
+        [(both >> 32) as u32, both as u32]
+    }
 }
 
 /// All the bytes, copied out on request.

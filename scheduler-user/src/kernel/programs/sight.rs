@@ -4,9 +4,9 @@ use super::conntrack::ConnectionLookup;
 use crate::kernel::bpf::{self, Role};
 use crate::kernel::{KernelTypes, failed_with};
 use anyhow::Result;
-use aya_obj::generated::{BPF_PSEUDO_BTF_ID, bpf_insn};
+use aya_obj::generated::{BPF_PSEUDO_BTF_ID, BPF_PSEUDO_KFUNC_CALL, bpf_insn};
 use bytemuck::Zeroable;
-use scheduler_common::layout::linkage::{Member, Sight};
+use scheduler_common::layout::linkage::{Kfunc, Member, Sight};
 use std::os::fd::{AsFd, BorrowedFd};
 
 pub const CALL: u8 = 0x85;
@@ -15,17 +15,21 @@ const LOAD_WIDE: u8 = 0x18;
 const SET: u8 = 0xb7;
 const COPY: u8 = 0xbf;
 const ADD: u8 = 0x07;
+const LOAD: u8 = 0x79;
 const FRAME_POINTER: u8 = 10;
 
 const GET_XFRM_STATE: i32 = 66;
 const PROBE_READ_KERNEL: i32 = 113;
 const THIS_CPU_PTR: i32 = 154;
+const READ_ONLY_CAST: i32 = Kfunc::FIRST + Kfunc::ReadOnlyCast as i32;
 const XFRM_STATE_BYTES: i32 = 28;
 
 pub struct Abilities {
     pub sight: Sight,
     /// The id of [`Sight::PER_CPU_VARIABLE`] in the kernel's BTF, if programs may take its address.
     variable: Option<i32>,
+    /// The call of [`Kfunc::ReadOnlyCast`], if programs may read through what it returns.
+    read_only_cast: Option<bpf_insn>,
     connection_lookup: Option<ConnectionLookup>,
 }
 
@@ -36,6 +40,7 @@ impl Abilities {
         let mut found = Self {
             sight: Sight { ipsec: ipsec.into(), ..Sight::zeroed() },
             variable: None,
+            read_only_cast: None,
             connection_lookup: None,
         };
         let Some(types) = types else { return Ok(found) };
@@ -50,6 +55,8 @@ impl Abilities {
             found.sight.connection_tuple_bytes =
                 types.structure("nf_conntrack_tuple_hash")?.1.size() as u32;
         }
+        found.read_only_cast = read_only_cast(types);
+        found.sight.direct_loads = found.read_only_cast.is_some().into();
         found.variable = types.variable(Sight::PER_CPU_VARIABLE).ok().map(u32::cast_signed);
         let mut address = instruction(LOAD_WIDE, 1, 0, Sight::PER_CPU_PLACEHOLDER);
         found.bind(&mut address);
@@ -76,6 +83,10 @@ impl Abilities {
     /// Replaces the placeholder in `instruction`, if it is for something that not all kernels have.
     pub fn bind(&self, instruction: &mut bpf_insn) {
         ConnectionLookup::bind(self.connection_lookup.as_ref(), instruction);
+        if (instruction.code, instruction.imm) == (CALL, READ_ONLY_CAST) {
+            // Without BTF or a JIT, a kernel refuses even a call that is never reached.
+            *instruction = self.read_only_cast.unwrap_or(set(0, 0));
+        }
         if let Some(variable) = self.variable
             && (instruction.code, instruction.imm) == (LOAD_WIDE, Sight::PER_CPU_PLACEHOLDER)
         {
@@ -99,6 +110,13 @@ fn reads_structs(types: &mut KernelTypes) -> Result<bool> {
     let read = [set(2, 8), set(3, 0), call(PROBE_READ_KERNEL)];
     Ok(pointer_bytes.is_some_and(|(second, first)| second == first + 8)
         && accepts(&[&point_at_stack(1)[..], &read].concat())?)
+}
+
+/// Older kernels have the function too, but cast only to their own structs.
+fn read_only_cast(types: &mut KernelTypes) -> Option<bpf_insn> {
+    let id = types.function(Kfunc::NAMES[Kfunc::ReadOnlyCast as usize]).ok()?;
+    let cast = instruction(CALL, 0, BPF_PSEUDO_KFUNC_CALL as u8, id.cast_signed());
+    accepts(&[set(1, 0), set(2, 0), cast, instruction(LOAD, 0, 0, 0)]).ok()?.then_some(cast)
 }
 
 /// Whether the kernel loads a tc program that starts with `code`.

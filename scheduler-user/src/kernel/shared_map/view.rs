@@ -139,8 +139,9 @@ impl View {
             fence(Ordering::Release);
             extension.record[..record.len()].copy_from_slice(record);
             if let Some(rules) = rules {
-                bytemuck::bytes_of_mut(&mut extension.rules)
-                    .copy_from_slice(bytemuck::bytes_of(rules));
+                // An assignment might take the tables through the stack.
+                std::slice::from_mut(&mut extension.rules)
+                    .copy_from_slice(std::slice::from_ref(rules));
             }
             fence(Ordering::Release);
             bank.extended_for = digest;

@@ -5,12 +5,18 @@ use crate::report;
 use lab::frames::{self, AF41, CS1, DF, EF};
 use lab::wire::Wire;
 use lab::{Host, Outcome, binary, millis};
+use std::net::Ipv6Addr;
 use std::os::unix::fs::PermissionsExt;
 use std::time::Instant;
 
 /// So high that no packet ever waits for it.
 const RATE: u64 = 100_000_000_000;
 const PACKETS: u32 = 50_000;
+/// None of their words is zero, which rules look up faster.
+const SOURCE: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 1, 2, 3, 4, 5, 6);
+const DESTINATION: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 9, 8, 7, 6, 5, 4);
+const MARKED: &str = "fsb, flows off, marked";
+const MARKING: &str = "qdisc add dev d0 clsact; filter add dev d0 egress matchall action skbedit mark 1001 priority 1:1";
 
 #[derive(Clone)]
 enum Qdisc {
@@ -33,6 +39,17 @@ struct Subject {
     /// What a standing backlog is made of.
     dscps: &'static [u8],
     packets: Packets,
+    /// Whether a filter gives each packet a mark and a priority.
+    marked: bool,
+}
+
+impl Subject {
+    fn install(&self, host: &Host, held: bool) {
+        if self.marked {
+            host.batch("tc", MARKING);
+        }
+        self.qdisc.install(host, held);
+    }
 }
 
 impl Qdisc {
@@ -78,7 +95,7 @@ fn attach_floor(host: &Host) {
 fn with_empty_queue(subject: &Subject) -> f64 {
     let host = Host::new();
     host.batch("ip", "link add d0 type dummy; link set d0 txqueuelen 1000 up");
-    subject.qdisc.install(&host, false);
+    subject.install(&host, false);
     let result = host.enter(|| {
         let write = |file: &str, line: &str| std::fs::write(format!("/proc/thread-self/net/pktgen/{file}"), format!("{line}\n")).unwrap();
         write("kpktgend_0", "add_device d0");
@@ -89,8 +106,8 @@ fn with_empty_queue(subject: &Subject) -> f64 {
         );
         settings.split("; ").for_each(|setting| write("d0", setting));
         if subject.packets == Packets::Ipv6 {
-            let more = ["pkt_size 84", "src6 2001:db8::1", "dst6 2001:db8::9"];
-            more.into_iter().for_each(|setting| write("d0", setting));
+            let more = ["pkt_size 84".into(), format!("src6 {SOURCE}"), format!("dst6 {DESTINATION}")];
+            more.iter().for_each(|setting| write("d0", setting));
         }
         write("pgctrl", "start");
         std::fs::read_to_string("/proc/thread-self/net/pktgen/d0").unwrap()
@@ -111,7 +128,7 @@ fn with_backlog(subject: &Subject, backlog: u32) -> f64 {
         "link add base up type dummy; link add d0 link base txqueuelen 2000 up type macvlan",
     );
     host.batch("tc", "qdisc add dev base clsact; filter add dev base egress matchall action mirred egress redirect dev d0");
-    subject.qdisc.install(&host, true);
+    subject.install(&host, true);
     let wire = Wire::sender(&host, "d0");
     let send = |number: u32| {
         let flow = (number % u32::from(subject.flows)) as u16;
@@ -119,7 +136,12 @@ fn with_backlog(subject: &Subject, backlog: u32) -> f64 {
         let udp = frames::udp(1000 + flow, 9, 30, number);
         wire.send(&match subject.packets {
             Packets::Ipv4 => frames::ethernet(frames::IPV4, &frames::ipv4(dscp, frames::UDP, &udp)),
-            Packets::Ipv6 => frames::ethernet(frames::IPV6, &frames::ipv6(dscp, frames::UDP, &udp)),
+            Packets::Ipv6 => {
+                let mut packet = frames::ipv6(dscp, frames::UDP, &udp);
+                packet[8..40]
+                    .copy_from_slice([SOURCE.octets(), DESTINATION.octets()].as_flattened());
+                frames::ethernet(frames::IPV6, &packet)
+            }
         });
     };
     let standing =
@@ -158,14 +180,23 @@ fn many_rules() -> String {
             port + 5
         )
     };
-    format!(
-        "rules: [{}]",
-        (0..254)
-            .map(rule)
-            .chain(["{ class: besteffort, dst: [192.0.2.0/24, '2001:db8::9'] }".into()])
-            .collect::<Vec<_>>()
-            .join(", ")
-    )
+    let last = format!("{{ class: besteffort, dst: [192.0.2.0/24, '{DESTINATION}'] }}");
+    rules((0..254).map(rule).chain([last]))
+}
+
+/// The dearest 256 rules: each names both addresses whole, and nothing else rules one out.
+fn rules_by_address() -> String {
+    let other = |n: u32| format!("{{ class: video, src: '{SOURCE}', dst: '2001:db8::{n}' }}");
+    let last = format!("{{ class: besteffort, src: '{SOURCE}', dst: '{DESTINATION}' }}");
+    rules((0..255).map(other).chain([last]))
+}
+
+fn rules(each: impl Iterator<Item = String>) -> String {
+    format!("rules: [{}]", each.collect::<Vec<_>>().join(", "))
+}
+
+fn subject(name: &'static str, qdisc: Qdisc, flows: u16) -> Subject {
+    Subject { name, qdisc, flows, dscps: &[DF], packets: Packets::Ipv4, marked: false }
 }
 
 fn subjects() -> Vec<Subject> {
@@ -174,8 +205,11 @@ fn subjects() -> Vec<Subject> {
         |flows| format!("cake bandwidth {RATE} diffserv4 {flows} interplanetary memlimit 100m");
     let off = "flows: off, thresholds: [65200, 65300, 65400, 65500]";
     let fsb = |policy: &str| Qdisc::Fsb(policy.into());
-    let subject =
-        |name, qdisc, flows| Subject { name, qdisc, flows, dscps: &[DF], packets: Packets::Ipv4 };
+    let ipv6 = |name, rules: &str| Subject {
+        packets: Packets::Ipv6,
+        ..subject(name, fsb(&format!("{off}, {rules}")), 64)
+    };
+    let marked = |subject| Subject { marked: true, ..subject };
     vec![
         subject("pfifo", tc("pfifo"), 64),
         subject("prio", tc("prio"), 64),
@@ -195,15 +229,16 @@ fn subjects() -> Vec<Subject> {
             ..subject("fsb, flows off, backlog in 4 classes", fsb(off), 64)
         },
         subject("fsb, flows off, 256 rules", fsb(&format!("{off}, {}", many_rules())), 64),
-        Subject { packets: Packets::Ipv6, ..subject("fsb, flows off, IPv6", fsb(off), 64) },
-        Subject {
-            packets: Packets::Ipv6,
-            ..subject(
-                "fsb, flows off, IPv6, 256 rules",
-                fsb(&format!("{off}, {}", many_rules())),
-                64,
-            )
-        },
+        marked(subject(MARKED, fsb(off), 64)),
+        marked(subject(
+            "fsb, flows off, marked, 256 rules",
+            fsb(&format!("{off}, {}", many_rules())),
+            64,
+        )),
+        ipv6("fsb, flows off, IPv6", ""),
+        ipv6("fsb, flows off, IPv6, 256 rules", &many_rules()),
+        marked(ipv6("fsb, flows off, IPv6, marked, 256 rules", &many_rules())),
+        ipv6("fsb, flows off, IPv6, 256 address pairs", &rules_by_address()),
         subject(
             "fsb, flows fair",
             fsb("thresholds: [7, 16, 65400, 65500], rtt: interplanetary"),
@@ -215,13 +250,7 @@ fn subjects() -> Vec<Subject> {
 pub fn run() {
     Outcome::of(std::process::Command::new("modprobe").arg("pktgen")).ok();
     let subjects = subjects();
-    let noqueue = with_empty_queue(&Subject {
-        name: "noqueue",
-        qdisc: Qdisc::Tc(String::new()),
-        flows: 64,
-        dscps: &[],
-        packets: Packets::Ipv4,
-    });
+    let noqueue = with_empty_queue(&subject("noqueue", Qdisc::Tc(String::new()), 64));
     let measure = |subject: &Subject| {
         println!("Measuring {}...", subject.name);
         [with_empty_queue(subject) - noqueue, with_backlog(subject, 1000)]
@@ -233,6 +262,11 @@ pub fn run() {
     let [prio_empty, prio_in_loop] = costs[find("prio")];
     let the_loop = prio_in_loop - prio_empty;
     costs.iter_mut().for_each(|[_, standing]| *standing -= the_loop);
+    // Without rules fsb reads no mark, so what marking adds there is the filter's own cost.
+    let filter = [0, 1].map(|it| costs[find(MARKED)][it] - costs[find("fsb, flows off")][it]);
+    for (_, cost) in subjects.iter().zip(&mut costs).filter(|(subject, _)| subject.marked) {
+        *cost = [0, 1].map(|column| cost[column] - filter[column]);
+    }
 
     let cake = costs[find("CAKE, 1 flow")];
     let row = |(subject, cost): (&Subject, &[f64; 2])| {
@@ -245,7 +279,7 @@ pub fn run() {
     report::table(
         "Instructions a packet above noqueue",
         &header,
-        subjects.iter().zip(&costs).map(row),
+        subjects.iter().zip(&costs).filter(|(subject, _)| subject.name != MARKED).map(row),
     );
 
     let within = |name, of: [f64; 2], limit: f64, what: &str| {
@@ -257,13 +291,11 @@ pub fn run() {
     };
     within("fsb, flows off", costs[find("CAKE, flowblind")], 0.75, "CAKE's with flowblind");
     within("fsb, flows fair", cake, 0.55, "CAKE's with one flow");
-    within("fsb, flows off, 256 rules", costs[find("fsb, flows off")], 1.5, "the cost without");
-    within(
-        "fsb, flows off, IPv6, 256 rules",
-        costs[find("fsb, flows off, IPv6")],
-        1.5,
-        "the cost without",
-    );
+    for Subject { name, packets, .. } in subjects.iter().filter(|it| it.name.contains("256")) {
+        let without =
+            if *packets == Packets::Ipv6 { "fsb, flows off, IPv6" } else { "fsb, flows off" };
+        within(name, costs[find(without)], 1.5, "the cost without");
+    }
     for name in ["fsb, flows off, backlog in 4 classes", "fsb, flows fair"] {
         let [few, many] =
             [100, 60_000].map(|backlog| with_backlog(&subjects[find(name)], backlog) - the_loop);
