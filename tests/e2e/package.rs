@@ -8,10 +8,9 @@ use lab::{Pair, http, millis, wait_for};
 
 const USE_THE_EXAMPLE: &str = "sed s/wan0/v0/ /usr/share/fsb/example.yaml >/etc/fsb/fsb.yaml";
 
-/// Sees a call's packets arrive and be counted, while `meanwhile` runs. Returns how many went round
-/// the relay, as they do when a busy machine holds it up for half a second.
+/// Sees all of a call's packets be scheduled and arrive, while `meanwhile` runs.
 #[track_caller]
-fn assert_schedules(pair: &Pair, meanwhile: impl FnOnce()) -> u64 {
+fn assert_schedules(pair: &Pair, meanwhile: impl FnOnce()) {
     let counts = || {
         let page = Page(http::ask(&pair.a, METRICS_PORT, "GET /metrics").ok()?.body);
         let total = |name| page.values(name, &[("direction", "egress")]).iter().sum::<f64>() as u64;
@@ -24,9 +23,8 @@ fn assert_schedules(pair: &Pair, meanwhile: impl FnOnce()) -> u64 {
     std::thread::sleep(millis(200));
     let (received, after) = (call.finish(millis(300)), counts().unwrap());
     let (scheduled, bypassed) = (after.0 - before.0, after.1 - before.1);
-    assert!(scheduled > 0 && received.lost() == 0);
-    assert_eq!(scheduled + bypassed, received.sent, "{bypassed} went round the relay");
-    bypassed
+    assert!(received.sent > 0);
+    assert_eq!((scheduled, bypassed, received.lost()), (received.sent, 0, 0));
 }
 
 mod host {
@@ -52,9 +50,7 @@ mod host {
 
         run(USE_THE_EXAMPLE);
         let daemon = run("fsb daemon --config /etc/fsb/fsb.yaml >/dev/null 2>&1 & echo $!");
-        // No traffic meanwhile: unpacking can hold up a busy machine for longer than any bound.
-        run("dpkg --install /fsb.deb");
-        assert_schedules(&pair, || ());
+        assert_schedules(&pair, || drop(run("dpkg --install /fsb.deb")));
         assert!(run("cat /etc/fsb/fsb.yaml").contains("v0:"), "an upgrade keeps the file");
 
         system.shell(&format!("kill {daemon}")).ok();
@@ -96,7 +92,7 @@ mod guest {
              && systemctl is-active fsb");
 
         run(&format!("{USE_THE_EXAMPLE} && systemctl reload fsb"));
-        assert_eq!(assert_schedules(&pair, || drop(run("systemctl restart fsb"))), 0);
+        assert_schedules(&pair, || drop(run("systemctl restart fsb")));
         if lab::is_relay() {
             let niceness = "cut -d' ' -f2,19 /proc/[0-9]*/stat | grep fsb-relay";
             assert_eq!(run(niceness), "(fsb-relay) -20\n".repeat(2));

@@ -45,3 +45,27 @@ impl EarlyDrop {
         dropping
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Has a packet arrive each millisecond of `times`, and returns those that are dropped.
+    fn dropped(state: &mut EarlyDrop, times: core::ops::Range<u64>, over_target: bool) -> Vec<u64> {
+        let timing = Timing { target: Nanos::ZERO, interval: Nanos::from_millis(100) };
+        let at = |time| Nanos::from_millis(10_000 + time);
+        times.filter(|&time| state.should_drop(&timing, over_target, at(time))).collect()
+    }
+
+    #[test]
+    fn drops_close_up_while_the_queue_stands_and_their_count_fades_once_it_has_gone() {
+        let first_after = |pause: u64, sending: bool| {
+            let (mut state, back) = (EarlyDrop::zeroed(), 280 + pause);
+            assert_eq!(dropped(&mut state, 0..280, true), [100, 171, 229, 279]);
+            assert_eq!(dropped(&mut state, 280..if sending { back } else { 281 }, false), []);
+            dropped(&mut state, back..back + 200, true)[0] - back
+        };
+        assert_eq!([10, 50, 100, 400].map(|pause| first_after(pause, true)), [45, 50, 58, 100]);
+        assert_eq!([1000, 1100].map(|pause| first_after(pause, false)), [50, 100]);
+    }
+}

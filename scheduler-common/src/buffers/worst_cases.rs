@@ -128,6 +128,11 @@ fn nested_buffers() {
 }
 
 #[test]
+fn separate_buffers_have_the_bounds_of_the_manual() {
+    assert_eq!(worst_cases(&[3, 6, 9], 1, Separate).1, [3, 6 + 1 + 3, 9 + 3 + 5 + 2 * 3]);
+}
+
+#[test]
 fn separate_and_partial_buffers_keep_their_bounds() {
     for (thresholds, m, .., separate) in CASES {
         assert_eq!(worst_cases(thresholds, m, Separate).0, separate, "K = {thresholds:?}, m = {m}");

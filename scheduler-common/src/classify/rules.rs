@@ -17,9 +17,6 @@ pub const NO_VLAN: usize = 8;
 /// The runs into which a field's ranges may cut its values. 256 ranges make 514 at most.
 pub const MAX_RUNS: usize = 640;
 
-const DIGIT_BITS: usize = 7;
-const DIGITS: usize = 32_usize.div_ceil(DIGIT_BITS);
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct RuleSet([u64; MAX_RULES / 64]);
@@ -114,24 +111,24 @@ impl<const WORDS: usize> MaskedField<WORDS> {
         if !this.users.are_among(set) {
             return;
         }
-        this.words[0].narrow(value[0], set);
+        this.words[0].narrow(&value[0], set);
         if WORDS > 1 && is_long() {
             #[expect(clippy::needless_range_loop, reason = "`skip` leaves a bounds check in BPF")]
             for word in 1..WORDS {
-                this.words[word].narrow(value[word], set);
+                this.words[word].narrow(&value[word], set);
             }
         }
     }
 }
 
-/// One word of a [`MaskedField`], looked up a digit at a time.
+/// One word of a [`MaskedField`], looked up a byte at a time.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 struct MaskedWord {
     used: u64,
-    /// All digits' sets for zero, which most marks, priorities and many words of IPv6 addresses are.
+    /// All bytes' sets for zero, which most marks, priorities and many words of IPv6 addresses are.
     zero: RuleSet,
-    digits: [[RuleSet; 1 << DIGIT_BITS]; DIGITS],
+    bytes: [[RuleSet; 256]; 4],
 }
 
 impl MaskedWord {
@@ -141,32 +138,27 @@ impl MaskedWord {
             return;
         }
         self.zero = RuleSet::of(patterns.len(), |rule| patterns[rule].0 == 0);
-        for (place, table) in self.digits.iter_mut().enumerate() {
-            for (digit, set) in table.iter_mut().enumerate() {
+        for (place, table) in self.bytes.iter_mut().enumerate() {
+            for (byte, set) in (0..=u8::MAX).zip(table) {
                 *set = RuleSet::of(patterns.len(), |rule| {
                     let (value, mask) = patterns[rule];
-                    (Self::digit(value, place) ^ digit) & Self::digit(mask, place) == 0
+                    (value.to_ne_bytes()[place] ^ byte) & mask.to_ne_bytes()[place] == 0
                 });
             }
         }
     }
 
     #[inline(always)]
-    fn digit(value: u32, place: usize) -> usize {
-        (value as usize >> (place * DIGIT_BITS)) % (1 << DIGIT_BITS)
-    }
-
-    #[inline(always)]
-    fn narrow(&self, value: u32, set: &mut RuleSet) {
+    fn narrow(&self, value: &u32, set: &mut RuleSet) {
         let this = nearby_shared(self);
         if this.used == 0 {
             return;
         }
-        if value == 0 {
+        if *value == 0 {
             return set.keep(&this.zero);
         }
-        for (place, table) in this.digits.iter().enumerate() {
-            set.keep(&table[Self::digit(value, place)]);
+        for (table, &byte) in this.bytes.iter().zip(bytemuck::bytes_of(value)) {
+            set.keep(&table[usize::from(byte)]);
         }
     }
 }

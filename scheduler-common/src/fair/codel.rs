@@ -165,3 +165,93 @@ impl Codel {
 fn has_shrunk(before: u16, now: u16) -> bool {
     4 * u32::from(now) < 3 * u32::from(before)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Rate;
+
+    const TIMING: Timing =
+        Timing { target: Nanos::from_millis(4), interval: Nanos::from_millis(100) };
+    const START: u64 = 10_000;
+
+    /// Sends a packet each millisecond of `times`, and returns those that are signalled.
+    fn signalled(
+        codel: &mut Codel,
+        times: core::ops::Range<u64>,
+        waited: u64,
+        queued: impl Fn(u64) -> u32,
+    ) -> Vec<u64> {
+        let signals = |&time: &u64| {
+            let now = Nanos::from_millis(START + time);
+            let foreseen = codel.may_signal_by(now);
+            let signal = codel.signals(&TIMING, Nanos::from_millis(waited), queued(time), now);
+            assert!(foreseen || !signal, "the signal at {time} ms was not foreseen");
+            signal
+        };
+        times.filter(signals).collect()
+    }
+
+    #[test]
+    fn a_slow_link_stretches_the_target_and_the_interval() {
+        let at = |rate| Timing::new(USUAL_ROUND_TRIP, Pace::of(Rate(rate)), Bytes(1250));
+        assert_eq!(at(100_000_000), TIMING);
+        let [target, interval] = [35, 111].map(Nanos::from_millis);
+        assert_eq!(at(1_000_000), Timing { target, interval });
+    }
+
+    #[test]
+    fn signals_begin_after_an_interval_and_close_up_with_the_root_of_their_count() {
+        assert_eq!(signalled(&mut Codel::zeroed(), 0..400, 4, |_| 3), []);
+        assert_eq!(signalled(&mut Codel::zeroed(), 0..340, 5, |_| 3), [100, 171, 229, 279, 324]);
+    }
+
+    #[test]
+    fn a_flow_that_comes_straight_back_meets_the_same_pressure_and_a_late_one_none() {
+        let first_after_a_pause = |pause: u64, sending: bool| {
+            let mut codel = Codel::zeroed();
+            signalled(&mut codel, 0..280, 5, |_| 3);
+            let back = 280 + pause;
+            signalled(&mut codel, if sending { 280 } else { back - 1 }..back, 1, |_| 1);
+            signalled(&mut codel, back..back + 200, 5, |_| 3)[0] - back
+        };
+        // The count is five, and falls by one in each spacing.
+        assert_eq!([10, 50, 100, 400].map(|it| first_after_a_pause(it, true)), [45, 50, 58, 100]);
+        assert_eq!(
+            [60, 120, 1500, 1700].map(|it| first_after_a_pause(it, false)),
+            [50, 0, 50, 100]
+        );
+    }
+
+    #[test]
+    fn a_burst_that_is_already_draining_is_spared() {
+        let first = |queued: fn(u64) -> u32| signalled(&mut Codel::zeroed(), 0..300, 5, queued)[0];
+        assert_eq!(first(|time| if time < 50 { 40 } else { 29 }), 200);
+        assert_eq!(first(|time| if time < 50 { 40 } else { 30 }), 100);
+        assert_eq!(first(|time| if time < 50 { 8 } else { 2 }), 100, "it was no burst");
+    }
+
+    #[test]
+    fn a_flow_that_ignores_ten_intervals_of_signals_is_held_to_a_limit_until_it_lets_up() {
+        let at = |millis| Nanos::from_millis(START + millis);
+        let after = |length, queued: fn(u64) -> u32| {
+            let mut codel = Codel::zeroed();
+            signalled(&mut codel, 0..length, 5, queued);
+            codel
+        };
+        assert!(!after(990, |_| 20).refuses(&TIMING, 1000, at(990)));
+        assert!(!after(1100, |_| 4).refuses(&TIMING, 1000, at(1100)), "TCP needs that many");
+        let heeds = |time| if time < 800 { 20 } else { 14 };
+        assert!(!after(1100, heeds).refuses(&TIMING, 1000, at(1100)));
+
+        let mut codel = after(1100, |_| 20);
+        let refusals = |codel: &mut Codel, sizes: [u32; 2], time| {
+            sizes.map(|queued| codel.refuses(&TIMING, queued, at(time)))
+        };
+        assert_eq!(refusals(&mut codel, [18, 19], 1100), [false, true]);
+        assert_eq!(signalled(&mut codel, 1100..1102, 1, |_| 19), []);
+        assert_eq!(refusals(&mut codel, [20, 21], 1102), [false, true]);
+        assert_eq!(refusals(&mut codel, [0, 21], 1302), [false, true]);
+        assert_eq!(refusals(&mut codel, [0, 21], 1503), [false, false]);
+    }
+}

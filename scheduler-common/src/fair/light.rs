@@ -95,3 +95,66 @@ impl LightMeter {
         (self.clock, self.lead) = (self.clock.max(self.horizon), 0);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FULL: u64 = 1500;
+
+    /// A class whose clock has run for a while, and a host with `flows` that have a backlog.
+    fn start(flows: u16, light: bool) -> (LightMeter, Entry<Flow>, Entry<Host>) {
+        let (mut flow, mut host) = (Entry::<Flow>::zeroed(), Entry::<Host>::zeroed());
+        (flow.own.light, host.own.flows.len) = (light, flows);
+        (LightMeter { clock: 1_000_000, ..LightMeter::zeroed() }, flow, host)
+    }
+
+    #[test]
+    fn a_flow_is_light_while_it_keeps_within_its_part_of_its_hosts_share() {
+        // The bytes that the host must send before the flow's next 1,000 are light.
+        let wait = |flows, light| {
+            let (mut meter, mut flow, mut host) = start(flows, light);
+            meter.charge(&mut flow, &mut host, 1000, true);
+            let is_light = |_: &u64| {
+                meter.advance(300, 3);
+                meter.allows(&flow, &host, 1000, FULL)
+            };
+            100 * (1..).find(is_light).unwrap()
+        };
+        assert_eq!([0, 3, 63].map(|flows| wait(flows, false)), [700, 2800, 44_800]);
+        assert_eq!(wait(63, true), 11_200, "a storm does not shrink a light flow's part");
+    }
+
+    #[test]
+    fn the_bursts_of_a_host_and_of_a_class_leave_room_for_flows_that_are_light_already() {
+        let burst = |light, one_host: bool, known| {
+            let (mut meter, fresh_flow, fresh_host) = start(0, light);
+            let mut host = fresh_host;
+            let is_light = |_: &u32| {
+                let (mut flow, mut other) = (fresh_flow, fresh_host);
+                let host = if one_host { &mut host } else { &mut other };
+                let allowed = meter.allows(&flow, host, 500, FULL);
+                meter.charge(&mut flow, host, 500, known);
+                allowed
+            };
+            (0..).take_while(is_light).count()
+        };
+        assert_eq!([false, true].map(|light| burst(light, true, true)), [7, 10]);
+        assert_eq!([false, true].map(|light| burst(light, false, true)), [13, 22]);
+        assert_eq!(burst(false, false, false), 4, "new flows count four times");
+    }
+
+    #[test]
+    fn a_flow_that_has_just_drained_is_heavy_for_a_round_or_until_its_class_is_empty() {
+        let (mut meter, mut flow, host) = start(1, false);
+        meter.note_drained(&mut flow, FULL, 2);
+        let mut emptied = meter;
+        emptied.forgive();
+        assert!(emptied.allows(&flow, &host, 100, FULL));
+        let light_after = [2399, 1].map(|bytes| {
+            meter.advance(bytes, 1);
+            meter.allows(&flow, &host, 100, FULL)
+        });
+        assert_eq!(light_after, [false, true]);
+    }
+}

@@ -37,3 +37,17 @@ impl<const N: usize> Loads<N> {
         (load.flows | load.flows_in_last_run).count_ones()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_busier_by_the_flows_of_its_last_two_runs() {
+        let (mut loads, flow) = (Loads::<8>::zeroed(), |number: u64| number << 59);
+        assert!(!loads.far_is_busier(1, 2, flow(0)), "a tie goes to the near host");
+        (1..4).for_each(|number| _ = loads.far_is_busier(3, 2, flow(number)));
+        let busier = (0..1000).take_while(|_| loads.far_is_busier(1, 2, flow(0))).count();
+        assert_eq!(busier as u32, 2 * RUN - 5);
+    }
+}

@@ -51,3 +51,39 @@ impl ShareMeter {
         self.full_at = now + owed.max((owed + unpaid).min(deepest));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Pace, Rate};
+
+    /// A packet costs a millisecond, and the burst is four.
+    const PACKET: Bytes = Bytes(1000);
+    const SHARE: Share = Share { pace: Pace::of(Rate(8_000_000)), burst: Nanos::from_millis(4) };
+    const NOW: Nanos = Nanos::from_millis(1000);
+
+    fn burst(meter: &mut ShareMeter, light: bool, after: u64) -> usize {
+        let now = NOW + Nanos::from_millis(after);
+        (0..100).filter(|_| meter.allows(&SHARE, PACKET, light, now)).count()
+    }
+
+    #[test]
+    fn light_packets_go_twice_as_deep_and_pay_double_there() {
+        let meter = &mut ShareMeter::zeroed();
+        assert_eq!([false, true].map(|light| burst(meter, light, 0)), [4, 2]);
+        assert_eq!([4, 6].map(|after| burst(meter, false, after)), [0, 2]);
+        assert_eq!(burst(&mut ShareMeter::zeroed(), true, 0), 6);
+    }
+
+    #[test]
+    fn only_what_was_not_paid_for_is_charged_as_it_leaves() {
+        let owed = |sent, alone| {
+            let mut meter = ShareMeter::zeroed();
+            (0..2).for_each(|_| assert!(meter.allows(&SHARE, PACKET, false, NOW)));
+            (0..sent).for_each(|_| meter.settle(&SHARE, PACKET, alone, NOW));
+            (meter.full_at.since(NOW).0 / 1_000_000, meter.lacks(&SHARE, PACKET, NOW))
+        };
+        assert_eq!([2, 3, 9].map(|sent| owed(sent, false)), [(2, false), (3, false), (6, true)]);
+        assert_eq!(owed(9, true), (4, true));
+    }
+}

@@ -122,3 +122,65 @@ impl<T: Zeroable, const N: usize, const RESERVED: usize> Table<T, N, RESERVED> {
         Some(id as u16)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// It has one set beside the reserved one.
+    type OneSet = Table<(), 16, 8>;
+
+    fn key(number: u32) -> Key {
+        Key::new(number << 8, Account::new(3))
+    }
+
+    fn at(millis: u64) -> Nanos {
+        Nanos::from_millis(10_000 + millis)
+    }
+
+    /// Each entry has had two packets, a millisecond after the entry before.
+    fn full() -> (OneSet, Vec<u16>) {
+        let mut table = OneSet::zeroed();
+        let ids = (0..8).map(|number| {
+            let id = table.claim(key(number), 1500, at(number.into())).unwrap();
+            table.get_mut(id).keep(at(number.into()));
+            id
+        });
+        let ids = ids.collect();
+        (table, ids)
+    }
+
+    #[test]
+    fn a_known_entry_is_safe_for_a_quarter_of_a_second_and_for_as_long_as_it_has_packets() {
+        let (mut table, ids) = full();
+        assert_eq!(table.claim(key(8), 1500, at(250)), None);
+        table.get_mut(ids[0]).queued = 1;
+        assert_eq!(table.claim(key(8), 1500, at(252)), Some(ids[1]));
+        assert_eq!([0, 1, 8].map(|it| table.find(key(it))), [Some(ids[0]), None, Some(ids[1])]);
+    }
+
+    #[test]
+    fn a_storm_reuses_its_own_entry_and_not_those_of_flows_that_sent_lately() {
+        let (mut table, ids) = full();
+        assert!((8..50).all(|number| table.claim(key(number), 1500, at(1800)) == Some(ids[0])));
+        assert_eq!(table.claim(key(50), 1500, at(1950)), Some(ids[0]));
+        assert_eq!(table.claim(key(51), 1500, at(1950)), Some(ids[1]));
+    }
+
+    #[test]
+    fn no_two_classes_share_a_key_and_none_is_an_empty_entrys() {
+        for (hash, account) in [0, u32::MAX].into_iter().zip([ACCOUNTS - 1, 0]).chain([(0, 0)]) {
+            assert_eq!(
+                Key::new(hash, Account::new(account)).account(),
+                Some(Account::new(account))
+            );
+        }
+    }
+
+    #[test]
+    fn keys_spread_over_every_set_but_the_reserved_ones() {
+        let first = |hash: u32| Table::<(), 64, 16>::first_of_set(Key::new(hash, Account::new(0)));
+        let sets = (0..6).map(|sixth| first(sixth * (u32::MAX / 6) + (1 << 20)));
+        assert_eq!(sets.collect::<Vec<_>>(), [16, 24, 32, 40, 48, 56]);
+    }
+}

@@ -5,7 +5,7 @@ use crate::traffic::{packet, preset};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
-use scheduler_common::settings::FlowMode;
+use scheduler_common::settings::{BufferRule, FlowMode};
 use scheduler_common::{Nanos, Rate, Settings};
 
 /// A full packet takes `millis`.
@@ -51,6 +51,17 @@ fn it_keeps_the_threshold_that_admitted_it_and_meets_the_largest_of_those_above(
     // W = 3 * 20 + (8 + 2), and one more packet is on the wire.
     assert_bound(&[with([4, 30, 90]), with([4, 8, 20]), with([2, 4, 8])], 71);
     assert_bound(&[with([4, 30, 90]), with([4, 8, 20]), with([4, 12, 13]), with([2, 4, 8])], 75);
+}
+
+#[test]
+fn separate_buffers_are_passed_by_their_own_sizes() {
+    let with = |thresholds: [u16; 3]| {
+        let mut settings = link(&thresholds, 1);
+        settings.buffer_rule = BufferRule::Separate;
+        settings
+    };
+    // W = 20 + 3 + 2 * 12 + (4 + 2), and then the buffer above grows by five.
+    assert_bound(&[with([4, 8, 20]), with([4, 8, 20]), with([4, 13, 20])], 59);
 }
 
 #[test]

@@ -128,6 +128,45 @@ fn a_queue_that_stands_costs_early_drops_or_marks_and_a_passing_burst_does_not()
 }
 
 #[test]
+fn a_backlog_within_the_target_costs_nothing_however_long_it_stands() {
+    // The target is 4 ms, which is between six and seven packets.
+    for (backlog, drops) in [(5, false), (9, true)] {
+        let mut rig = Rig::new(&diffserv4(FlowMode::Wfq));
+        for _ in 0..1000 {
+            while rig.engine.backlog() < backlog {
+                rig.offer(&packet(DEFAULT, FULL, 0));
+            }
+            rig.run_until(rig.now + Nanos(PACKET_TIME));
+        }
+        assert_eq!(rig.drops(DropReason::Early) != 0, drops);
+    }
+}
+
+#[test]
+fn a_flow_of_small_packets_sinks_by_their_number_and_is_cut_off_at_the_last_limit() {
+    let mut rig = Rig::new(&diffserv4(FlowMode::Wfq));
+    let queued = (0..200).filter_map(|_| rig.offer(&packet(DEFAULT, Bytes(64), 0))).count();
+    // That is three quarters of the last threshold, and leaves the rest for other flows.
+    assert_eq!((queued, rig.drops(DropReason::OverShare)), (132, 68));
+    assert!(rig.offer(&packet(DEFAULT, FULL, 1)).is_some());
+}
+
+#[test]
+fn a_flow_is_light_under_half_of_the_link_and_again_soon_after_a_burst() {
+    let rises_after = |percent, pause| {
+        let mut rig = Rig::new(&diffserv4(FlowMode::Wfq));
+        for _ in 0..1000 {
+            rig.run_until(rig.now + Nanos(PACKET_TIME * 100 / percent));
+            rig.offer(&packet(DEFAULT, FULL, 0));
+        }
+        rig.run_until(rig.now + Nanos::from_millis(pause));
+        buffer_taken(&mut rig, &packet(DEFAULT, FULL, 0)) == VOICE
+    };
+    assert_eq!([48, 52].map(|percent| rises_after(percent, 1)), [true, false]);
+    assert_eq!([101, 102].map(|pause| rises_after(90, pause)), [false, true]);
+}
+
+#[test]
 fn overflow_drop_holds_and_risen_packets_cost_a_marked_flow_none_of_its_room() {
     for mode in MODES {
         let mut rig = Rig::new(&diffserv4(mode));

@@ -9,11 +9,11 @@ use scheduler_common::settings::{AckFilter, FlowMode, HostSide};
 use scheduler_common::{Bytes, Class, PacketInfo, Settings};
 use std::sync::LazyLock;
 
-const PORTS: [u8; 8] = [0x12, 0x34, 0, 53, 0, 8, 0, 0];
+pub const PORTS: [u8; 8] = [0x12, 0x34, 0, 53, 0, 8, 0, 0];
 const VOICE: Class = Class::TOP;
 const REST: Class = Class::new(1);
 
-fn ipv4(options: usize, fragment: u16, payload: &[u8]) -> Vec<u8> {
+pub fn ipv4(options: usize, fragment: u16, payload: &[u8]) -> Vec<u8> {
     let start = [0x45 + options as u8, 46 << 2 | 1, 0, 0, 0, 0];
     [
         &start[..],
@@ -25,13 +25,13 @@ fn ipv4(options: usize, fragment: u16, payload: &[u8]) -> Vec<u8> {
     .concat()
 }
 
-fn ipv6(next_header: u8, payload: &[u8]) -> Vec<u8> {
+pub fn ipv6(next_header: u8, payload: &[u8]) -> Vec<u8> {
     [&[0x6b, 0x9f, 0xff, 0xff, 0, 0, next_header, 64][..], &[0x20; 16], &[0x21; 16], payload]
         .concat()
 }
 
 /// Every way in which a link may carry `packet`.
-fn wrappings(packet: &[u8]) -> Vec<(LinkLayer, Vec<u8>)> {
+pub fn wrappings(packet: &[u8]) -> Vec<(LinkLayer, Vec<u8>)> {
     let (own, ppp) = if packet[0] >> 4 == 6 { ([0x86, 0xdd], 0x57) } else { ([0x08, 0], 0x21) };
     let pppoe = [0x88, 0x64, 0x11, 0, 0, 1, 0, 0, 0, ppp];
     let tags: [&[u8]; 3] = [&[], &[0x81, 0, 0, 7], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7]];
@@ -64,7 +64,7 @@ fn flow(packet: &[u8]) -> u64 {
     info.flow_hash
 }
 
-fn samples() -> Vec<Vec<u8>> {
+pub fn samples() -> Vec<Vec<u8>> {
     let headers = [
         &[43, 0, 0, 0, 0, 0, 0, 0][..],
         &[51, 1],

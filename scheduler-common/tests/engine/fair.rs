@@ -240,6 +240,35 @@ fn the_end_of_a_marked_burst_does_not_wait_behind_the_lowest_class() {
 }
 
 #[test]
+fn what_a_class_with_a_share_cannot_hold_passes_over_the_buffers_between() {
+    // Video's buffer holds the next nine of those that voice's cannot.
+    for (has_share, in_video) in [(true, 0), (false, 9)] {
+        let mut settings = fair();
+        let voice = &mut settings.classes[Class::TOP];
+        (voice.has_share, voice.share.pace) = (has_share, Pace::of(Rate::MAX));
+        settings.classes.0[1..].iter_mut().for_each(|class| class.price = 1000);
+        let mut rig = Rig::new(&settings);
+        (0..30).for_each(|flow| _ = rig.offer(&packet(VOICE, Bytes(100), flow)));
+        let [voice, video] = [VOICE, VIDEO].map(|buffer| rig.engine.level(Class::new(buffer)));
+        assert_eq!((voice, video - voice), (7, in_video));
+    }
+}
+
+#[test]
+fn a_packet_that_its_policer_moved_down_stays_down() {
+    let mut settings = fair();
+    let pace = Pace::of(Rate::MIN);
+    for class in [VOICE, VIDEO, DEFAULT] {
+        settings.classes[Class::new(class)].policing =
+            Policing { pace, burst: Nanos::ZERO, excess: Excess::Demote };
+    }
+    let mut rig = Rig::new(&settings);
+    let order = [(BULK, 1), (BULK, 1), (BULK, 1), (BULK, 1), (VOICE, 2)];
+    order.into_iter().for_each(|(class, flow)| _ = rig.offer(&packet(class, FULL, flow)));
+    assert_eq!(rig.drain(), [0, 1, 2, 3, 4]);
+}
+
+#[test]
 fn a_stalled_link_makes_packets_late_and_costs_none_of_them() {
     let mut rig = Rig::new(&fair());
     (0..6).for_each(|number| _ = rig.offer(&packet(VOICE, Bytes(214), number % 2)));

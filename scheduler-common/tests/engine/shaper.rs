@@ -212,3 +212,34 @@ fn the_link_is_charged_once_for_each_drop_and_then_runs_at_its_rate() {
     assert_eq!(rig.drain().len(), 100);
     assert_eq!((rig.engine.link_free_at().since(start).0 + 500_000) / 1_000_000, 110);
 }
+
+#[test]
+fn only_packets_beyond_the_largest_or_unread_count_as_such() {
+    let mut rig = Rig::new(&shaped(&[10], ONE_A_MILLISECOND));
+    for (size, unparsed) in [(1514, true), (1515, false), (9000, false), (60, true), (60, true)] {
+        rig.offer(&PacketInfo { unparsed, ..PacketInfo::plain(Class::TOP, Bytes(size)) });
+    }
+    assert_eq!((rig.engine.counters.oversize, rig.engine.counters.unparsed), (2, 3));
+}
+
+#[test]
+fn a_faster_policer_forgives_the_debt_of_a_slower_one() {
+    let policed = |rate| {
+        let (mut settings, pace) = (shaped(&[10], ONE_A_MILLISECOND), Pace::of(rate));
+        settings.classes[Class::TOP].policing =
+            Policing { pace, burst: pace.time_of_many(FULL, 2), excess: Excess::Drop };
+        settings
+    };
+    let mut rig = backlogged(&policed(Rate::MIN), 5);
+    rig.configure(&policed(ONE_A_MILLISECOND));
+    rig.now += Nanos::from_millis(2);
+    assert!(rig.arrive(0).is_some() && rig.drops(DropReason::Policer) == 3);
+}
+
+#[test]
+fn control_packets_go_first_in_bursts_of_half_a_full_packet() {
+    let mut rig = Rig::new(&shaped(&[50, 100], ONE_A_MILLISECOND));
+    let control = PacketInfo { control: true, ..PacketInfo::plain(Class::new(1), Bytes(100)) };
+    (0..20).for_each(|_| _ = rig.offer(&control));
+    assert_eq!([0, 1].map(|class| rig.counters(class).arrived), [8, 12]);
+}
