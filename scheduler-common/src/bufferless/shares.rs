@@ -132,3 +132,34 @@ impl Shares {
         (self.pool, self.total_weight) = (0, 0);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Nanos;
+
+    #[test]
+    fn a_flow_that_has_paid_leaves_the_round_and_the_debts_end_with_the_backlog() {
+        let (mut shares, table) = (Shares::zeroed(), &mut Table::<8>::zeroed());
+        let flows = [(1, Weight::HIGH, 3), (2, Weight::NORMAL, 20), (3, Weight::LOW, 20)];
+        let ids = flows.map(|(key, weight, packets)| {
+            let id = table.find(key, false, 0, Nanos::ZERO).unwrap();
+            (0..packets).for_each(|_| shares.charge(table, id, weight, Bytes(1000)));
+            id
+        });
+        assert_eq!(shares.total_weight, 21);
+        // The packets that each flow still owes, after so many more have left.
+        let mut owed_after = |packets| {
+            (0..packets).for_each(|_| shares.pay(table, Bytes(1000)));
+            let owed = ids.map(|id| {
+                let flow = table.flow(id);
+                let tokens = flow.weight.times(saturating_sub(flow.paid_at, shares.clock));
+                (tokens + 500 * TOKENS) / (1000 * TOKENS)
+            });
+            (owed, shares.total_weight)
+        };
+        assert_eq!(owed_after(18), ([0, 8, 17], 5));
+        assert_eq!(owed_after(20), ([0, 0, 5], 1));
+        assert_eq!(owed_after(5), ([0; 3], 0));
+    }
+}

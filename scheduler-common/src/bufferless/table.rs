@@ -91,3 +91,39 @@ impl<const ENTRIES: usize> Table<ENTRIES> {
         Some(id(way))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Nanos = Nanos::from_millis(1000);
+    const CLOCK: u64 = 100;
+
+    /// The entry of a flow of the second set, which then has a packet queued.
+    fn enter(table: &mut Table<16>, key: u64, favoured: bool) -> Option<u16> {
+        let id = table.find(1 << 54 | key, favoured, CLOCK, NOW)?;
+        table.flow(id).queued += 1;
+        Some(id.0)
+    }
+
+    #[test]
+    fn a_flow_keeps_its_entry_and_the_last_of_a_set_is_for_the_favoured() {
+        let table = &mut Table::zeroed();
+        for _ in 0..2 {
+            assert!((1..=7).all(|key| enter(table, key, false) == Some(7 + key as u16)));
+        }
+        assert_eq!([false, true].map(|favoured| enter(table, 8, favoured)), [None, Some(15)]);
+        assert_eq!(enter(table, 9, true), None);
+    }
+
+    #[test]
+    fn a_forgotten_entry_goes_before_one_that_is_merely_idle_whose_debt_is_then_forgiven() {
+        let table = &mut Table::zeroed();
+        (1..=7).for_each(|key| _ = enter(table, key, false));
+        (9..=11).for_each(|id| table.flow(FlowId(id)).queued = 0);
+        table.flow(FlowId(9)).paid_at = 5 * CLOCK;
+        table.flow(FlowId(10)).light_at = NOW + Nanos(1);
+        assert_eq!([8, 9, 10].map(|key| enter(table, key, false)), [11, 10, 9].map(Some));
+        assert_eq!(table.flow(FlowId(9)).paid_at, CLOCK + 1);
+    }
+}

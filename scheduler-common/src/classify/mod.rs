@@ -28,7 +28,7 @@ use crate::verifier::{checkpoint, opaque};
 use bytemuck::Zeroable;
 use core::hint::cold_path;
 use network::{Kind, Network};
-use rules::{Family, Fields, NO_DSCP, NO_VLAN, RuleTables};
+use rules::{FIRST_OF_IPV6, Fields, NO_VLAN, NOT_IP, RuleTables};
 
 /// `rules` is called only if the settings have any.
 pub fn classify<'a>(
@@ -195,12 +195,8 @@ impl Classifier {
             self.fields.connection_mark = packet.connection_mark(&self.info.tuple);
         }
         let Self { fields, network, .. } = checkpoint(self);
-        fields.family = match network.kind {
-            Kind::Ipv4 => Family::Ipv4,
-            Kind::Ipv6 => Family::Ipv6,
-            _ => Family::Other,
-        };
-        fields.dscp = network.dscp().map_or(NO_DSCP, usize::from);
+        let first = if network.kind == Kind::Ipv6 { FIRST_OF_IPV6 } else { 0 };
+        fields.family_and_dscp = network.dscp().map_or(NOT_IP, |dscp| first + usize::from(dscp));
         let this = checkpoint(self);
         this.fields.vlan_priority =
             packet.vlan_tag().map_or(this.vlan_priority, vlan_priority).into();

@@ -10,8 +10,11 @@ use bytemuck::{Pod, Zeroable};
 use core::array::from_ref;
 
 pub const MAX_RULES: usize = 256;
-/// Stands for the DSCP of a packet that is not IP.
-pub const NO_DSCP: usize = 64;
+/// One lookup serves for the IP version and the DSCP. IPv4's 64 code points come first, and then
+/// IPv6's from here.
+pub(super) const FIRST_OF_IPV6: usize = 64;
+/// This follows them, for a packet that is not IP.
+pub(super) const NOT_IP: usize = 2 * FIRST_OF_IPV6;
 /// Stands for the VLAN priority of a packet with no tag.
 pub const NO_VLAN: usize = 8;
 /// The runs into which a field's ranges may cut its values. 256 ranges make 514 at most.
@@ -229,21 +232,24 @@ impl RangeField {
     }
 }
 
-/// The IP version of a packet, as an index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
-#[repr(u8)]
+/// The IP version of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
-    Other = 0,
     Ipv4,
     Ipv6,
+}
+
+/// What an index of [`RuleTables::family_and_dscp`] stands for. `None` for a packet that is not IP.
+pub fn family_and_dscp(index: usize) -> Option<(Family, u8)> {
+    let family = if index < FIRST_OF_IPV6 { Family::Ipv4 } else { Family::Ipv6 };
+    (index < NOT_IP).then_some((family, (index % FIRST_OF_IPV6) as u8))
 }
 
 /// A packet's fields. One that it lacks has a value that only rules silent on it allow.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub(super) struct Fields {
-    pub family: Family,
-    pub dscp: usize,
+    pub family_and_dscp: usize,
     pub vlan_priority: usize,
     pub size: u32,
     pub mark: u32,
@@ -255,8 +261,7 @@ pub(super) struct Fields {
 #[repr(C)]
 pub struct RuleTables {
     pub classes: [Class; MAX_RULES],
-    pub family: [RuleSet; 3],
-    pub dscp: [RuleSet; NO_DSCP + 1],
+    pub family_and_dscp: [RuleSet; NOT_IP + 1],
     pub vlan_priority: [RuleSet; NO_VLAN + 1],
     pub protocol: [RuleSet; NO_PROTOCOL as usize + 1],
     pub source_port: RangeField,
@@ -280,8 +285,7 @@ impl RuleTables {
         tuple: &Tuple,
         host: &[u32; 4],
     ) -> Option<Class> {
-        let mut set = *self.family.get(opaque(fields.family as usize))?;
-        set.keep(self.dscp.get(opaque(fields.dscp))?);
+        let mut set = *self.family_and_dscp.get(opaque(fields.family_and_dscp))?;
         set.keep(self.vlan_priority.get(opaque(fields.vlan_priority))?);
         set.keep(self.protocol.get(opaque(tuple.protocol as usize))?);
         self.destination_port.narrow(tuple.destination_port, &mut set);

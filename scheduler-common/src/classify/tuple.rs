@@ -112,8 +112,8 @@ impl Tuple {
         match network.kind {
             Kind::Ipv4 => self.read_ipv4(frame, network),
             Kind::Ipv6 => {
-                self.read_ipv6(extensions, frame, network.offset);
-                if is_extension(checkpoint(self).protocol) {
+                self.read_ipv6(frame, network.offset);
+                if is_extension(self.protocol) && !self.pass_extensions(extensions, frame) {
                     self.protocol = NO_PROTOCOL;
                     return self.part == Part::Later;
                 }
@@ -145,14 +145,18 @@ impl Tuple {
         self.offset = start + 4 * u32::from(network.start >> 8 & 0xf);
     }
 
-    /// Leaves an extension header's number as the protocol if it cannot get past them all.
     #[inline(always)]
-    fn read_ipv6(&mut self, extensions: usize, frame: &(impl Frame + ?Sized), start: u32) {
+    fn read_ipv6(&mut self, frame: &(impl Frame + ?Sized), start: u32) {
         [self.source[0], self.source[1]] = frame.be32_pair(start + 8);
         [self.source[2], self.source[3]] = frame.be32_pair(start + 16);
         [self.destination[0], self.destination[1]] = frame.be32_pair(start + 24);
         [self.destination[2], self.destination[3]] = frame.be32_pair(start + 32);
         (self.protocol, self.offset) = (u32::from(frame.be16(start + 6) >> 8), start + IPV6_HEADER);
+    }
+
+    /// Returns whether it got past them all, which is at most `extensions`.
+    #[inline(always)]
+    fn pass_extensions(&mut self, extensions: usize, frame: &(impl Frame + ?Sized)) -> bool {
         for _ in 0..extensions {
             let this = checkpoint(self);
             if !is_extension(this.protocol)
@@ -173,6 +177,7 @@ impl Tuple {
             };
             this.protocol = header >> 24;
         }
+        !is_extension(checkpoint(self).protocol)
     }
 
     /// Only the first fragment of a datagram shows its ports, so fragments go by addresses alone.

@@ -167,6 +167,15 @@ fn a_flow_is_light_under_half_of_the_link_and_again_soon_after_a_burst() {
 }
 
 #[test]
+fn a_light_flow_goes_on_rising_while_its_packets_leave_in_order() {
+    let mut rig = Rig::new(&diffserv4(FlowMode::Wfq));
+    let small = packet(DEFAULT, Bytes(100), 0);
+    (0..2).for_each(|_| _ = rig.offer(&small));
+    rig.dequeue();
+    assert_eq!(buffer_taken(&mut rig, &small), VOICE, "it follows its newest packet");
+}
+
+#[test]
 fn overflow_drop_holds_and_risen_packets_cost_a_marked_flow_none_of_its_room() {
     for mode in MODES {
         let mut rig = Rig::new(&diffserv4(mode));

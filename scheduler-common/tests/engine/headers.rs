@@ -212,8 +212,7 @@ fn the_classifier_says_whether_it_had_all_the_bytes_that_it_needs() {
 #[test]
 fn rules_see_a_segments_size_from_its_ip_header_and_the_outer_tags_priority() {
     let (mut rules, only) = (bytemuck::zeroed_box::<RuleTables>(), RuleSet::of(1, |_| true));
-    rules.family.fill(only);
-    rules.dscp.fill(only);
+    rules.family_and_dscp.fill(only);
     rules.protocol.fill(only);
     rules.vlan_priority[5] = only;
     rules.size.fill(only, &[(0, RuleSet::default()), (500, only), (501, RuleSet::default())]);

@@ -15,5 +15,6 @@ mod random_traces;
 mod relay;
 mod rig;
 mod shaper;
+mod spared;
 mod timers;
 mod traffic;

@@ -4,7 +4,7 @@ use crate::config::{ClassSpec, List, Masked, Mistake, Policy, Rule, Span, sugges
 use ipnet::IpNet;
 use scheduler_common::Class;
 use scheduler_common::classify::rules::{
-    Family, MAX_RULES, MAX_RUNS, MaskedField, RangeField, RuleSet, RuleTables,
+    Family, MAX_RULES, MAX_RUNS, MaskedField, RangeField, RuleSet, RuleTables, family_and_dscp,
 };
 use scheduler_common::classify::{NO_PORT, has_ports};
 use std::collections::BTreeSet;
@@ -211,12 +211,11 @@ fn fill(entries: &[Entry]) -> Result<Box<RuleTables>, Mistake> {
             *set = RuleSet::of(entries.len(), |rule| allowed(&entries[rule], value));
         }
     };
-    by_value(&mut tables.family, &|entry, value| {
-        entry.families().all(|family| family as usize == value)
-    });
-    by_value(&mut tables.dscp, &|entry, value| {
-        let claimed = entry.claimed.checked_shr(value as u32).is_some_and(|bits| bits & 1 == 1);
-        !claimed && allows(&entry.rule.dscp, |dscp| usize::from(dscp.0) == value)
+    by_value(&mut tables.family_and_dscp, &|entry, value| {
+        let (family, dscp) = family_and_dscp(value).unzip();
+        entry.families().all(|named| Some(named) == family)
+            && dscp.is_none_or(|dscp| entry.claimed >> dscp & 1 == 0)
+            && allows(&entry.rule.dscp, |named| Some(named.0) == dscp)
     });
     by_value(&mut tables.vlan_priority, &|entry, value| {
         allows(&entry.rule.vlan_priority, |p| p.0 as usize == value)
