@@ -226,3 +226,17 @@ fn rules_see_a_segments_size_from_its_ip_header_and_the_outer_tags_priority() {
     assert_eq!([(518, 1, None), (1036, 2, None), (518, 1, Some(5 << 13))].map(matches), [true; 3]);
     assert_eq!([(519, 1, None), (518, 2, None), (518, 1, Some(4 << 13))].map(matches), [false; 3]);
 }
+
+#[test]
+fn a_frame_that_ends_within_a_header_which_its_class_depends_on_is_unread() {
+    let ethernet = |kind: [u8; 2], packet: Vec<u8>| [&[2; 12][..], &kind, &packet].concat();
+    let mut solicitation = ipv6(58, &[135, 0]);
+    solicitation[7] = 255;
+    for frame in [ethernet([8, 0], ipv4(0, 0, &[])), ethernet([0x86, 0xdd], solicitation)] {
+        let settings = settings(|it| it.flows = FlowMode::Off);
+        let reads = |cut: usize| {
+            Classifier::zeroed().read(&frame[..frame.len() - cut], LinkLayer::Ethernet, &settings)
+        };
+        assert_eq!([1, 0].map(reads), [false, true]);
+    }
+}

@@ -153,6 +153,16 @@ fn a_higher_classes_dscp_comes_before_a_lower_ones_match() {
     );
 }
 
+#[test]
+fn a_frame_that_is_not_ip_matches_only_rules_that_name_no_field_of_ip() {
+    let it = schedule(
+        "rules: [{ class: voice, dst: '::/0' }, { class: voice, dscp: CS0 }, { class: bulk, mark: 0 }]",
+    );
+    let facts = PacketFacts::new(LinkLayer::Ethernet, Bytes(60));
+    let info = classify(&[0x88; 60][..], &facts, &it.settings, || it.rules.as_deref());
+    assert_eq!(it.names[info.class.index()], "bulk");
+}
+
 #[derive(Clone, Debug)]
 struct Packet {
     dscp: u8,
