@@ -16,7 +16,7 @@ pub use links::Link;
 
 use links::LINKS;
 
-use crate::{Host, Outcome};
+use crate::{Host, Outcome, millis, seconds, wait_for};
 use std::collections::BTreeSet;
 use std::os::fd::OwnedFd;
 
@@ -73,12 +73,24 @@ impl Site {
         for host in [&self.client, &self.near, &self.far] {
             host.run("ip neighbour flush all");
         }
+        self.wait_for_carriers();
         // The kernel loses such a list from a veth in some tunnels, or panics, with or without fsb.
         let safe = |link: &&&Link| offloads != Offloads::Listed || !link.is_tunnel();
         let links = self.links.iter().filter(safe);
         let mut seen: Observations = links.flat_map(|link| probe::run(self, link)).collect();
         seen.extend(firewall::counters(&self.near));
         seen
+    }
+
+    /// The kernel acts on new carriers once a second, and a bridge's follows its port's. Each such
+    /// change flushes the routes, which takes every flow out of the flowtable.
+    fn wait_for_carriers(&self) {
+        let links = || [&self.client, &self.near, &self.far].map(|host| host.run("ip link"));
+        let mut before = links();
+        wait_for("the links have settled", seconds(600), || {
+            std::thread::sleep(millis(1500));
+            std::mem::replace(&mut before, links()) == before
+        });
     }
 
     fn set_offloads(&self, offloads: Offloads) {
