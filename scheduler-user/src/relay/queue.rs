@@ -5,7 +5,7 @@ use super::holds::Holds;
 use super::nat::{BehindNat, Nat};
 use super::outbox::{Origin, Outbox};
 use super::ring::Ring;
-use super::tickets::Tickets;
+use super::tickets::{NoTicket, Tickets};
 use super::wakes::Wakes;
 use crate::kernel::clock::now;
 use crate::kernel::shared_map::Rules;
@@ -176,12 +176,15 @@ impl<'a> Queue<'a> {
     }
 
     fn enqueue(&mut self, bytes: &mut [u8]) {
-        let redeem = |stub| self.tickets.redeem(stub, &mut self.holds);
-        let Some(packet) = Diverted::parse(bytes, self.link_layer, redeem) else {
-            let lost = &self.shared.header.redirect.lost_earlier;
-            lost.atomic().fetch_add(self.tickets.take_orphans(), Relaxed);
-            return;
+        let lost = self.shared.header.redirect.lost_earlier.atomic();
+        let redeem = |stub| {
+            let ticket = self.tickets.redeem(stub, &mut self.holds);
+            if let Err(NoTicket::Orphan) = ticket {
+                lost.fetch_add(1, Relaxed);
+            }
+            ticket.ok()
         };
+        let Some(packet) = Diverted::parse(bytes, self.link_layer, redeem) else { return };
         let (received, seen_at) = (&self.shared.header.redirect.received, packet.seen_at());
         received.set(received.get() + 1);
         self.charge_receipts(seen_at);

@@ -5,7 +5,7 @@ use super::ring::{Record, Ring};
 use crate::kernel::clock::now;
 use scheduler_common::Nanos;
 use scheduler_common::layout::relay::{Receipt, Stub, TICKET_RING_BYTES, Ticket};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque, btree_map::Entry};
 use std::time::Duration;
 
 /// Nothing says when a GSO packet's last piece has come, or that the tap has dropped a packet.
@@ -26,35 +26,41 @@ pub struct Tickets<R = Ring> {
     kept: BTreeMap<Stub, Ticket>,
     /// The receipts that were met among the tickets, oldest first.
     receipts: VecDeque<Receipt>,
-    /// How many packets came after their tickets had been forgotten, and so could not be sent on.
-    orphans: u64,
+}
+
+/// Why a frame has no ticket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NoTicket {
+    /// It came after its ticket had been forgotten, and so is lost.
+    Orphan,
+    /// It did not come from the hook.
+    Foreign,
 }
 
 impl<R: Iterator<Item = Record>> Tickets<R> {
     pub fn new(ring: R) -> Self {
         let (kept, receipts) = Default::default();
-        Self { ring, opened_at: now(), kept, receipts, orphans: 0 }
+        Self { ring, opened_at: now(), kept, receipts }
     }
 
-    /// `None` for an orphan, and for a frame that did not come from the hook.
-    pub fn redeem(&mut self, stub: Stub, holds: &mut Holds) -> Option<Ticket> {
-        let ticket = match self.kept.get(&stub) {
-            Some(&ticket) if ticket.in_pieces != 0 => return Some(ticket),
-            Some(_) => self.kept.remove(&stub)?,
-            None => self.search(stub, holds)?,
+    pub fn redeem(&mut self, stub: Stub, holds: &mut Holds) -> Result<Ticket, NoTicket> {
+        let ticket = match self.kept.entry(stub) {
+            Entry::Occupied(kept) if kept.get().in_pieces != 0 => return Ok(*kept.get()),
+            Entry::Occupied(kept) => kept.remove(),
+            Entry::Vacant(_) => self.search(stub, holds)?,
         };
         if ticket.in_pieces != 0 {
             self.keep(ticket, holds);
         } else {
             holds.give_back(ticket.lane);
         }
-        Some(ticket)
+        Ok(ticket)
     }
 
-    fn search(&mut self, stub: Stub, holds: &mut Holds) -> Option<Ticket> {
+    fn search(&mut self, stub: Stub, holds: &mut Holds) -> Result<Ticket, NoTicket> {
         while self.has_room_behind(stub) {
             match self.next() {
-                Some(ticket) if ticket.stub == stub => return Some(ticket),
+                Some(ticket) if ticket.stub == stub => return Ok(ticket),
                 Some(ticket) => self.keep(ticket, holds),
                 None if self.age_of(stub).is_some_and(|age| age < PATIENCE) => {
                     std::thread::sleep(RETRY_AFTER)
@@ -62,8 +68,7 @@ impl<R: Iterator<Item = Record>> Tickets<R> {
                 None => break,
             }
         }
-        self.orphans += u64::from(self.age_of(stub).is_some());
-        None
+        Err(if self.age_of(stub).is_some() { NoTicket::Orphan } else { NoTicket::Foreign })
     }
 
     /// Whether one more ticket can be kept without displacing one whose packet follows `stub`'s.
@@ -76,11 +81,6 @@ impl<R: Iterator<Item = Record>> Tickets<R> {
     fn age_of(&self, stub: Stub) -> Option<Nanos> {
         let now = now();
         (self.opened_at..=now).contains(&stub.seen_at()).then(|| now.since(stub.seen_at()))
-    }
-
-    /// The orphans since the last call.
-    pub fn take_orphans(&mut self) -> u64 {
-        std::mem::take(&mut self.orphans)
     }
 
     /// The oldest receipt that has been read, if its packet passed by `time`.
@@ -154,7 +154,11 @@ mod tests {
     }
 
     fn redeemed(tickets: &mut Tickets<TryIter<Record>>, stubs: &[Stub]) -> usize {
-        stubs.iter().filter_map(|&stub| tickets.redeem(stub, &mut Holds::default())).count()
+        stubs.iter().flat_map(|&stub| tickets.redeem(stub, &mut Holds::default())).count()
+    }
+
+    fn refusal(tickets: &mut Tickets<TryIter<Record>>, stub: Stub) -> NoTicket {
+        tickets.redeem(stub, &mut Holds::default()).unwrap_err()
     }
 
     #[test]
@@ -175,8 +179,7 @@ mod tests {
             let forgotten = flood();
             tickets.make_room(now() + LONGEST_KEPT + Nanos(1), &mut Holds::default());
             let waiting = [flood(), flood()].concat();
-            assert_eq!(redeemed(tickets, &forgotten[..3]), 0);
-            assert_eq!(tickets.take_orphans(), 3);
+            assert_eq!([0, 1, 2].map(|it| refusal(tickets, forgotten[it])), [NoTicket::Orphan; 3]);
             assert_eq!(redeemed(tickets, &waiting), waiting.len());
         });
     }
@@ -185,8 +188,8 @@ mod tests {
     fn another_senders_frame_is_not_counted_and_costs_no_packet_its_ticket() {
         with_hook(|tickets, flood| {
             let waiting = [flood(), flood()].concat();
-            assert_eq!(redeemed(tickets, &[Stub::new(0, 0), Stub::new(u64::MAX, 0)]), 0);
-            assert_eq!(tickets.take_orphans(), 0);
+            let refusals = [0, u64::MAX].map(|time| refusal(tickets, Stub::new(time, 0)));
+            assert_eq!(refusals, [NoTicket::Foreign; 2]);
             assert_eq!(redeemed(tickets, &waiting), waiting.len());
         });
     }
