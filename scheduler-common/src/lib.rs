@@ -17,7 +17,7 @@
 //!
 //! # A packet's way
 //!
-//! 1. [`classify`] reads its class, flow and host, and makes an [`PacketInfo`].
+//! 1. [`classify`] reads its class, flow and host, and makes a [`PacketInfo`].
 //! 2. [`Scheduler::enqueue`] polices it, and finds it a place, which may push out another packet. It
 //!    returns a slot number, under which the caller keeps the packet itself.
 //! 3. [`Scheduler::dequeue`] waits for the shaper, serves the first place, and chooses its packet.
@@ -55,6 +55,7 @@ pub mod settings;
 mod shaper;
 mod units;
 mod verifier;
+pub mod wire;
 
 pub use classify::PacketInfo;
 pub use fair::census;

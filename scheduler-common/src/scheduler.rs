@@ -188,10 +188,19 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     fn finish_arrival(&mut self) -> Arrival {
         if let Some(victim) = self.queues.arrival().pushed_out {
             cold_path();
-            self.shaper.note_drop(&self.settings, self.queues.packets.get(victim.number()).charge);
+            self.charge_drop(victim);
             checkpoint(self).left(victim.number());
         }
         checkpoint(self).queues.arrival()
+    }
+
+    /// A queued packet was dropped. For a stand-in, the relay charges the link in full.
+    #[inline(always)]
+    fn charge_drop(&mut self, slot: SlotId) {
+        let packet = self.queues.packets.get(slot.number());
+        if !packet.tag.is_stand_in() {
+            self.shaper.note_drop(&self.settings, packet.charge);
+        }
     }
 
     #[inline(always)]
@@ -316,8 +325,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             if this.queues.pass_over(&this.settings, &mut this.counters, now)
                 && let Some(slot) = checkpoint(this).chosen_left()
             {
-                this.shaper
-                    .note_drop(&this.settings, this.queues.packets.get(slot.number()).charge);
+                this.charge_drop(slot);
                 host.free(slot);
             }
             let this = checkpoint(this);

@@ -1,12 +1,12 @@
 //! Recognises the TCP ACKs that a later one can stand in for.
 
 use super::frame::Frame;
-use super::network::{IPV6_HEADER, Kind, Network};
+use super::network::{Kind, Network};
 use super::tuple::{TCP, Tuple};
 use crate::hash::mix;
+use crate::wire::{IPV6_HEADER, TCP_HEADER};
 use bytemuck::Zeroable;
 
-const TCP_HEADER: u32 = 20;
 /// The header's length and flags, with ACK alone among the flags.
 const WITHOUT_OPTIONS: u32 = 0x5010;
 const WITH_TIMESTAMPS: u32 = 0x8010;

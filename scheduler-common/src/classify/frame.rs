@@ -11,10 +11,10 @@ pub trait Frame {
     fn be16(&self, offset: u32) -> u16;
     fn be32(&self, offset: u32) -> u32;
 
-    /// Two such words. In the kernel each read has a price, whatever its width.
+    /// In the kernel each read has a price, whatever its width.
     #[inline(always)]
-    fn be32_pair(&self, offset: u32) -> [u32; 2] {
-        [self.be32(offset), self.be32(offset + 4)]
+    fn be64(&self, offset: u32) -> u64 {
+        u64::from(self.be32(offset)) << 32 | u64::from(self.be32(offset + 4))
     }
 }
 

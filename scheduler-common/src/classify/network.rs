@@ -2,34 +2,18 @@
 
 use super::frame::{Frame, LinkLayer};
 use crate::Bytes;
+use crate::wire::ether_type::{
+    ARP, IPV4, IPV6, MPLS, MPLS_MULTICAST, OLD_SERVICE_VLAN, PPPOE_DISCOVERY, PPPOE_SESSION,
+    SERVICE_VLAN, SLOW_PROTOCOLS, VLAN,
+};
+use crate::wire::{ETHERNET_HEADER, IPV4_HEADER, IPV6_HEADER, VLAN_TAG, ip_protocol, ppp_protocol};
 use bytemuck::Zeroable;
 
-const IPV4: u16 = 0x0800;
-const ARP: u16 = 0x0806;
-const VLAN: u16 = 0x8100;
-const IPV6: u16 = 0x86dd;
-/// LACP, whose loss takes a bonded link down.
-const SLOW_PROTOCOLS: u16 = 0x8809;
-const MPLS: u16 = 0x8847;
-const MPLS_MULTICAST: u16 = 0x8848;
-const PPPOE_DISCOVERY: u16 = 0x8863;
-const PPPOE_SESSION: u16 = 0x8864;
-const SERVICE_VLAN: u16 = 0x88a8;
-const OLD_SERVICE_VLAN: u16 = 0x9100;
-
-const PPP_IPV4: u16 = 0x0021;
-const PPP_IPV6: u16 = 0x0057;
-/// PPP protocols from here up run the link itself, keep-alives among them.
-const PPP_CONTROL: u16 = 0x8000;
-
 /// ICMPv6 with a hop limit of 255, which no router has forwarded.
-const LINK_LOCAL_ICMPV6: u16 = 58 << 8 | 255;
+const LINK_LOCAL_ICMPV6: u16 = u16::from_be_bytes([ip_protocol::ICMPV6, 255]);
 /// The ICMPv6 types of neighbour discovery, from router solicitation to redirect.
 const NEIGHBOUR_DISCOVERY: core::ops::RangeInclusive<u16> = 133..=137;
 
-pub(super) const ETHERNET_HEADER: u32 = 14;
-pub(super) const IPV4_HEADER: u32 = 20;
-pub(super) const IPV6_HEADER: u32 = 40;
 const MAX_TAGS: usize = 2;
 const MAX_LABELS: usize = 4;
 const BOTTOM_OF_STACK: u16 = 0x0100;
@@ -115,15 +99,15 @@ impl Network {
             match frame.be16(self.offset - 2) {
                 IPV4 => return Kind::Ipv4,
                 IPV6 => return Kind::Ipv6,
-                VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => self.offset += 4,
+                VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => self.offset += VLAN_TAG,
                 MPLS | MPLS_MULTICAST => return self.unwrap_labels(frame),
                 ARP | PPPOE_DISCOVERY | SLOW_PROTOCOLS => return Kind::LinkControl,
                 PPPOE_SESSION if frame.readable() >= self.offset + 8 => {
                     self.offset += 8;
                     return match frame.be16(self.offset - 2) {
-                        PPP_IPV4 => Kind::Ipv4,
-                        PPP_IPV6 => Kind::Ipv6,
-                        PPP_CONTROL.. => Kind::LinkControl,
+                        ppp_protocol::IPV4 => Kind::Ipv4,
+                        ppp_protocol::IPV6 => Kind::Ipv6,
+                        ppp_protocol::FIRST_CONTROL.. => Kind::LinkControl,
                         _ => Kind::Unreadable,
                     };
                 }

@@ -1,10 +1,10 @@
 //! Recognises the ICMP messages with which the daemon measures delay.
 
 use super::frame::{Frame, LinkLayer};
-use super::network::{IPV4_HEADER, IPV6_HEADER, Kind, Network};
+use super::network::{Kind, Network};
+use crate::wire::ip_protocol::{ICMP, ICMPV6};
+use crate::wire::{IPV4_HEADER, IPV6_HEADER};
 
-const ICMP: u16 = 1;
-const ICMPV6: u16 = 58;
 const MESSAGE_BYTES: u32 = 8;
 
 /// The identifier of an echo or timestamp request or reply, unless it has options or is a fragment.
@@ -17,7 +17,7 @@ pub fn probe_identifier(frame: &(impl Frame + ?Sized), link_layer: LinkLayer) ->
         return None;
     }
     let is_probe = if ipv6 {
-        frame.be16(network.offset + 6) >> 8 == ICMPV6
+        frame.be16(network.offset + 6) >> 8 == ICMPV6.into()
             && matches!(frame.be16(message) >> 8, 128 | 129)
     } else {
         // The flags and the fragment offset, the time to live and the protocol.

@@ -1,10 +1,11 @@
 //! Addresses, protocol and ports: what rules match and what makes a flow.
 
 use super::frame::{Frame, LinkLayer};
-use super::network::{IPV6_HEADER, Kind, Network};
+use super::network::{Kind, Network};
 use crate::hash::mix;
 use crate::settings::HostSide;
 use crate::verifier::checkpoint;
+use crate::wire::{IPV6_HEADER, ip_protocol};
 use bytemuck::Zeroable;
 
 /// Stands for a protocol that the packet does not have, or does not show.
@@ -12,16 +13,17 @@ pub const NO_PROTOCOL: u32 = 256;
 /// Stands for the port of a packet that has none.
 pub const NO_PORT: u32 = 1 << 16;
 
-const HOP_BY_HOP: u32 = 0;
-pub(super) const TCP: u32 = 6;
-const UDP: u32 = 17;
-const DCCP: u32 = 33;
-const ROUTING: u32 = 43;
-const FRAGMENT: u32 = 44;
-const AUTHENTICATION: u32 = 51;
-const DESTINATION_OPTIONS: u32 = 60;
-const SCTP: u32 = 132;
-const UDP_LITE: u32 = 136;
+// A tuple's protocol is wider than a byte, to make room for `NO_PROTOCOL`.
+const HOP_BY_HOP: u32 = ip_protocol::HOP_BY_HOP as u32;
+pub(super) const TCP: u32 = ip_protocol::TCP as u32;
+const UDP: u32 = ip_protocol::UDP as u32;
+const DCCP: u32 = ip_protocol::DCCP as u32;
+const ROUTING: u32 = ip_protocol::ROUTING as u32;
+const FRAGMENT: u32 = ip_protocol::FRAGMENT as u32;
+const AUTHENTICATION: u32 = ip_protocol::AUTHENTICATION as u32;
+const DESTINATION_OPTIONS: u32 = ip_protocol::DESTINATION_OPTIONS as u32;
+const SCTP: u32 = ip_protocol::SCTP as u32;
+const UDP_LITE: u32 = ip_protocol::UDP_LITE as u32;
 
 /// A packet that follows RFC 8200's order has no more.
 const MAX_EXTENSION_HEADERS: usize = 6;
@@ -141,16 +143,16 @@ impl Tuple {
         if middle & 0x3fff_0000 != 0 {
             self.part = if middle & 0x1fff_0000 == 0 { Part::First } else { Part::Later };
         }
-        [self.source[0], self.destination[0]] = frame.be32_pair(start + 12);
+        [self.source[0], self.destination[0]] = halves(frame.be64(start + 12));
         self.offset = start + 4 * u32::from(network.start >> 8 & 0xf);
     }
 
     #[inline(always)]
     fn read_ipv6(&mut self, frame: &(impl Frame + ?Sized), start: u32) {
-        [self.source[0], self.source[1]] = frame.be32_pair(start + 8);
-        [self.source[2], self.source[3]] = frame.be32_pair(start + 16);
-        [self.destination[0], self.destination[1]] = frame.be32_pair(start + 24);
-        [self.destination[2], self.destination[3]] = frame.be32_pair(start + 32);
+        [self.source[0], self.source[1]] = halves(frame.be64(start + 8));
+        [self.source[2], self.source[3]] = halves(frame.be64(start + 16));
+        [self.destination[0], self.destination[1]] = halves(frame.be64(start + 24));
+        [self.destination[2], self.destination[3]] = halves(frame.be64(start + 32));
         (self.protocol, self.offset) = (u32::from(frame.be16(start + 6) >> 8), start + IPV6_HEADER);
     }
 
@@ -209,4 +211,9 @@ impl Tuple {
 #[inline(always)]
 fn is_extension(header: u32) -> bool {
     matches!(header, HOP_BY_HOP | ROUTING | FRAGMENT | AUTHENTICATION | DESTINATION_OPTIONS)
+}
+
+#[inline(always)]
+fn halves(both: u64) -> [u32; 2] {
+    [(both >> 32) as u32, both as u32]
 }

@@ -7,7 +7,9 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use scheduler_common::counters::DropReason;
 use scheduler_common::settings::{BufferRule, Discipline, Excess, FlowMode};
-use scheduler_common::{Bytes, Class, MAX_THRESHOLD, Nanos, PacketInfo, Rate, Settings};
+use scheduler_common::{
+    Bytes, Class, CompactScheduler, MAX_THRESHOLD, Nanos, PacketInfo, Rate, Scheduler, Settings,
+};
 
 fn rules() -> impl Strategy<Value = Rules> {
     use {BufferRule::*, Discipline::*};
@@ -126,4 +128,20 @@ fn the_largest_queue_fills_and_a_reset_counts_all_of_it() {
     assert_eq!((rig.engine.backlog(), queued - rig.evicted.len()), (65_500, 65_500));
     while rig.engine.discard().is_some() {}
     assert_eq!((rig.drops(DropReason::Reset), rig.total(|class| class.backlog())), (65_500, 0));
+}
+
+#[test]
+fn the_compact_engine_holds_its_largest_threshold_and_control_packets_beyond() {
+    let most = CompactScheduler::MAX_THRESHOLD as u16;
+    assert_eq!((most, <Scheduler>::MAX_THRESHOLD), (4060, MAX_THRESHOLD.into()));
+    let (mut engine, now) = (bytemuck::zeroed_box::<CompactScheduler>(), Nanos::from_millis(1));
+    let mut settings = Settings::new(&[most], 1);
+    settings.derive();
+    engine.clear();
+    engine.configure(&settings, now, &mut Dice::default());
+    let plain = PacketInfo::plain(Class::TOP, Bytes(60));
+    for (info, backlog) in [(plain, 4060), (PacketInfo { control: true, ..plain }, 4064)] {
+        (0..5000).for_each(|_| _ = engine.enqueue(&info, now));
+        assert_eq!(engine.backlog(), backlog);
+    }
 }

@@ -87,3 +87,32 @@ fn slots_are_used_again_so_that_memory_follows_the_backlog() {
         assert_eq!(std::iter::from_fn(|| rig.engine.discard()).count(), 3);
     }
 }
+
+#[test]
+fn a_stand_in_that_is_pushed_out_or_expires_is_not_charged_as_a_drop() {
+    let link_time = |stand_ins: bool, expire: Nanos| {
+        let mut settings = preset(FlowMode::Off, &[2, 3], 20_000_000);
+        (settings.charges_drops, settings.expire[1]) = (true, expire);
+        let Rig { mut engine, mut dice, now, .. } = Rig::new(&settings);
+        let (low, top) = (packet(1, FULL, 1), packet(0, FULL, 2));
+        for _ in 0..3 {
+            if stand_ins {
+                engine.enqueue_stand_in(&low, now)
+            } else {
+                engine.enqueue(&low, now)
+            };
+        }
+        assert!(engine.enqueue(&top, now).pushed_out.is_some());
+        while engine.backlog() != 0 {
+            engine.dequeue(engine.link_free_at(), &mut dice);
+        }
+        // What is still owed is paid with these.
+        for _ in 0..10 {
+            engine.enqueue(&top, engine.link_free_at());
+            engine.dequeue(engine.link_free_at(), &mut dice);
+        }
+        (engine.link_free_at().since(now).0 + PACKET_TIME / 2) / PACKET_TIME - 10
+    };
+    assert_eq!([Nanos::ZERO, Nanos(1)].map(|expire| link_time(false, expire)), [4, 4]);
+    assert_eq!([Nanos::ZERO, Nanos(1)].map(|expire| link_time(true, expire)), [3, 1]);
+}

@@ -22,8 +22,7 @@ impl Frame for HookedBytes<'_> {
     }
 
     #[inline(always)]
-    fn be32_pair(&self, offset: u32) -> [u32; 2] {
-        let both = self.0.load(offset as usize).map_or(0, u64::from_be);
-        [(both >> 32) as u32, both as u32]
+    fn be64(&self, offset: u32) -> u64 {
+        self.0.load(offset as usize).map_or(0, u64::from_be)
     }
 }

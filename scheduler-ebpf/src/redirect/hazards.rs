@@ -4,7 +4,6 @@
 //! would not do.
 
 use super::Hooked;
-use super::reshape::ETHERNET_BYTES;
 use super::sight::{self, Address};
 use aya_ebpf::bindings::{bpf_hdr_start_off::BPF_HDR_START_NET, bpf_tunnel_key, bpf_xfrm_state};
 use aya_ebpf::helpers::generated::{
@@ -13,6 +12,9 @@ use aya_ebpf::helpers::generated::{
 use core::mem::{MaybeUninit, offset_of};
 use scheduler_common::layout::Header;
 use scheduler_common::layout::linkage::Member;
+use scheduler_common::wire::ether_type::{IPV4, IPV6, PTP};
+use scheduler_common::wire::ip_protocol::{ESP, UDP};
+use scheduler_common::wire::{ETHERNET_HEADER, IPV4_HEADER, IPV6_HEADER, UDP_HEADER};
 
 const EINVAL: i64 = 22;
 /// Flags of the kernel's that have not moved since Linux 5.14.
@@ -22,15 +24,9 @@ const ROUTE_IS_METADATA: u16 = 0x80;
 
 /// The most datagrams that GRO puts in a list.
 const LONGEST_LIST: u32 = 64;
-const PTP_TYPE: u16 = 0x88f7;
 const PTP_EVENT_PORT: u16 = 319;
 /// Anyone may ask for timestamps, so only packets as small as a clock protocol's go past for them.
 const LARGEST_TIMED: u32 = 256;
-pub(super) const IPV4: u16 = 0x0800;
-pub(super) const IPV6: u16 = 0x86dd;
-const UDP: u8 = 17;
-const UDP_BYTES: u32 = 8;
-const ESP: u8 = 50;
 const ESP_IN_UDP_PORT: u16 = 4500;
 const DONT_FRAGMENT: u8 = 0x40;
 const FIRST_MULTICAST: u8 = 224;
@@ -44,7 +40,7 @@ impl Hooked {
     }
 
     #[inline(always)]
-    pub fn has_ipsec_state(&mut self) -> bool {
+    pub fn has_ipsec_state(&self) -> bool {
         let mut state = MaybeUninit::<bpf_xfrm_state>::uninit();
         let size = size_of_val(&state) as u32;
         // SAFETY: the context is valid, and the state is ours to write.
@@ -54,7 +50,7 @@ impl Hooked {
     }
 
     #[inline(always)]
-    fn has_tunnel_key(&mut self) -> bool {
+    fn has_tunnel_key(&self) -> bool {
         let mut key = MaybeUninit::<bpf_tunnel_key>::uninit();
         // Every kernel knows this size. A key for IPv6 gives another error.
         let size = offset_of!(bpf_tunnel_key, tunnel_label) as u32;
@@ -65,7 +61,7 @@ impl Hooked {
     /// Whether the card has decrypted it or will encrypt it, or holds its memory. Any other device
     /// would drop it, or encrypt it before the card does so again.
     #[inline(always)]
-    pub fn belongs_to_card(&mut self) -> bool {
+    pub fn belongs_to_card(&self) -> bool {
         if !sight::sees_structs() {
             return false;
         }
@@ -75,7 +71,7 @@ impl Hooked {
 
     /// Whether IPsec has left the encryption of an outgoing packet to the device.
     #[inline(always)]
-    pub fn awaits_encryption(&mut self) -> bool {
+    pub fn awaits_encryption(&self) -> bool {
         if !sight::sees_structs() {
             // A packet that was decrypted here and is being forwarded has a state too.
             return self.has_ipsec_state()
@@ -88,14 +84,14 @@ impl Hooked {
 
     /// Whether a switch chip forwards it, so that the bridge must not do so too.
     #[inline(always)]
-    pub fn is_switched(&mut self) -> bool {
+    pub fn is_switched(&self) -> bool {
         sight::sees_structs() && self.address().flag(Member::Switched)
     }
 
     /// Whether the kernel has attached anything to an incoming packet. Entering a device again
     /// wipes all of it.
     #[inline(always)]
-    pub fn has_incoming_state(&mut self, header: &Header) -> bool {
+    pub fn has_incoming_state(&self, header: &Header) -> bool {
         let needs_route = header.passage.multipoint.get() == 0;
         if !sight::sees_structs() {
             return self.has_ipsec_state() || needs_route && self.has_tunnel_key();
@@ -109,7 +105,7 @@ impl Hooked {
     /// Whether an outgoing packet has instructions for its device: a tunnel's key, MACsec's
     /// channel, or on a bridge the rest of its way through the firewall.
     #[inline(always)]
-    pub fn has_outgoing_state(&mut self, header: &Header) -> bool {
+    pub fn has_outgoing_state(&self, header: &Header) -> bool {
         if self.has_tunnel_key() {
             return true;
         }
@@ -125,7 +121,7 @@ impl Hooked {
 
     /// Whether it is a clock protocol's, and needs the card's timestamp.
     #[inline(always)]
-    pub fn is_timed(&mut self) -> bool {
+    pub fn is_timed(&self) -> bool {
         self.fields().len <= LARGEST_TIMED
             && (self.is_ptp_event()
                 || sight::sees_structs()
@@ -135,13 +131,13 @@ impl Hooked {
     }
 
     #[inline(always)]
-    fn is_ptp_event(&mut self) -> bool {
-        self.ether_type() == PTP_TYPE || self.transport() == (UDP, PTP_EVENT_PORT)
+    fn is_ptp_event(&self) -> bool {
+        self.ether_type() == PTP || self.transport() == (UDP, PTP_EVENT_PORT)
     }
 
     /// Whether it is IPv4 for a single host, and a narrow path would have to refuse it.
     #[inline(always)]
-    pub fn may_be_too_big(&mut self) -> bool {
+    pub fn may_be_too_big(&self) -> bool {
         self.ether_type() == IPV4
             && self.fields().len > SMALLEST_PATH
             && self.in_network_layer::<u8>(6) & DONT_FRAGMENT != 0
@@ -149,13 +145,13 @@ impl Hooked {
     }
 
     #[inline(always)]
-    pub(super) fn ether_type(&mut self) -> u16 {
+    pub(super) fn ether_type(&self) -> u16 {
         u16::from_be(self.fields().protocol as u16)
     }
 
     /// The protocol and destination port after an IP header with no options, or zeros.
     #[inline(always)]
-    fn transport(&mut self) -> (u8, u16) {
+    fn transport(&self) -> (u8, u16) {
         let (protocol_at, port_at) = match self.ether_type() {
             IPV4 => (9, 22),
             IPV6 => (6, 42),
@@ -166,7 +162,7 @@ impl Hooked {
 
     /// Zero if the packet's linear part ends before that.
     #[inline(always)]
-    fn in_network_layer<T: Default>(&mut self, offset: u32) -> T {
+    fn in_network_layer<T: Default>(&self, offset: u32) -> T {
         let (skb, mut value) = (self.0.skb.skb.cast_const().cast(), T::default());
         let (target, size) = ((&raw mut value).cast(), size_of::<T>() as u32);
         // SAFETY: the context is valid, and `value` is an integer of the size asked for.
@@ -176,7 +172,7 @@ impl Hooked {
 
     /// Whether it is a GSO packet whose transport header may not have been found yet.
     #[inline(always)]
-    pub fn may_lack_transport_header(&mut self) -> bool {
+    pub fn may_lack_transport_header(&self) -> bool {
         self.is_gso()
             && (!sight::sees_structs() || {
                 let skb = self.address();
@@ -189,7 +185,7 @@ impl Hooked {
     /// With `rx-gro-list` it is a list of the packets as they came. The kernel splits that by
     /// copying all headers before the innermost IP header into each, and assumes that they fit.
     #[inline(always)]
-    pub fn has_room_to_split(&mut self, growth: u32) -> bool {
+    pub fn has_room_to_split(&self, growth: u32) -> bool {
         if !sight::sees_structs() {
             return !self.looks_like_cramped_list(growth);
         }
@@ -223,19 +219,19 @@ impl Hooked {
     /// have more than that before its innermost IP header. A list's linear part ends with those
     /// headers or with its first datagram, and its UDP header gives the length of them all.
     #[inline(always)]
-    fn looks_like_cramped_list(&mut self, growth: u32) -> bool {
+    fn looks_like_cramped_list(&self, growth: u32) -> bool {
         let plain = match self.ether_type() {
-            IPV4 => ETHERNET_BYTES + 20 + UDP_BYTES,
-            IPV6 => ETHERNET_BYTES + 40 + UDP_BYTES,
+            IPV4 => ETHERNET_HEADER + IPV4_HEADER + UDP_HEADER,
+            IPV6 => ETHERNET_HEADER + IPV6_HEADER + UDP_HEADER,
             _ => 0,
         };
         let (linear, length) = (self.linear_length(), self.fields().len);
         let candidates = [linear, linear.wrapping_sub(self.fields().gso_size)];
         let is_cramped = |headers: u32| {
-            (UDP_BYTES..=linear).contains(&headers)
+            (UDP_HEADER..=linear).contains(&headers)
                 && headers + growth > plain
                 && (self.0.load::<u16>(headers as usize - 4))
-                    .is_ok_and(|it| u32::from(u16::from_be(it)) == length - headers + UDP_BYTES)
+                    .is_ok_and(|it| u32::from(u16::from_be(it)) == length - headers + UDP_HEADER)
         };
         let cramped = is_cramped(candidates[0]) || is_cramped(candidates[1]);
         // What a socket of this host has sent is never a list.

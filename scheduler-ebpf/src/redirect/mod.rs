@@ -61,12 +61,12 @@ impl Hooked {
     }
 
     #[inline(always)]
-    pub fn is_gso(&mut self) -> bool {
+    pub fn is_gso(&self) -> bool {
         self.fields().gso_size != 0
     }
 
     #[inline(always)]
-    pub fn segments(&mut self) -> u64 {
+    pub fn segments(&self) -> u64 {
         if self.is_gso() { self.fields().gso_segs.max(1).into() } else { 1 }
     }
 
@@ -120,7 +120,7 @@ impl Hooked {
     /// Whether to send the packet to `device`. If that is gone, or has swallowed packets for too
     /// long, the packet goes its way without: no failure of ours may cut the host off.
     #[inline(always)]
-    pub fn may_take(&mut self, header: &Header, device: u32, way: Way) -> bool {
+    pub fn may_take(&self, header: &Header, device: u32, way: Way) -> bool {
         let (redirect, passage) = (&header.redirect, &header.passage);
         let (unanswered_since, bypassed_in_a_row) = match way {
             Way::Queue | Way::Relay => (&redirect.unanswered_since, &redirect.bypassed_in_a_row),

@@ -9,7 +9,7 @@ use scheduler_common::layout::{Header, LARGEST_PROBE};
 impl Hooked {
     /// Whether a packet on the interface's own hook is one of the daemon's probes.
     #[inline(always)]
-    pub fn is_probe(&mut self, header: &Header) -> bool {
+    pub fn is_probe(&self, header: &Header) -> bool {
         header.passage.probe_identifier.get() != 0
             && self.fields().len <= LARGEST_PROBE.0
             && admits(self, header)

@@ -1,7 +1,6 @@
 //! Every change that a redirect makes to a packet's bytes, and its undoing.
 
 use super::Hooked;
-use super::hazards::{IPV4, IPV6};
 use super::note::noted;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
 use aya_ebpf::helpers::generated::{
@@ -10,9 +9,9 @@ use aya_ebpf::helpers::generated::{
 };
 use bytemuck::Pod;
 use scheduler_common::layout::Header;
+use scheduler_common::wire::ETHERNET_HEADER;
+use scheduler_common::wire::ether_type::{IPV4, IPV6, MPLS, SERVICE_VLAN, VLAN};
 
-pub const ETHERNET_BYTES: u32 = 14;
-const MPLS: u16 = 0x8847;
 const GROUP_BIT: u8 = 1;
 /// Where a TCP header gives its length, and the least that it may give.
 const TCP_LENGTH_AT: u32 = 12;
@@ -30,7 +29,7 @@ impl Hooked {
     /// The bytes that [`Self::make_ethernet`] adds.
     #[inline(always)]
     pub fn growth(header: &Header) -> u32 {
-        if header.identity.ethernet == 0 { ETHERNET_BYTES } else { 0 }
+        if header.identity.ethernet == 0 { ETHERNET_HEADER } else { 0 }
     }
 
     /// Our devices are Ethernet ones, so a raw IP packet gets a header, which the way back takes
@@ -42,10 +41,10 @@ impl Hooked {
         }
         let protocol = self.fields().protocol as u16;
         // SAFETY: the context is valid, and no pointer into the packet is held.
-        let grown = unsafe { bpf_skb_change_head(self.0.skb.skb, ETHERNET_BYTES, 0) } == 0;
+        let grown = unsafe { bpf_skb_change_head(self.0.skb.skb, ETHERNET_HEADER, 0) } == 0;
         if grown {
             // This cannot fail, since the room just made is private and linear.
-            self.overwrite(ETHERNET_BYTES - 2, &protocol);
+            self.overwrite(ETHERNET_HEADER - 2, &protocol);
         }
         grown
     }
@@ -63,7 +62,7 @@ impl Hooked {
     /// Whether the network header starts within the first `bytes` of the packet. No field says
     /// so, but a read from there fails exactly where the linear part ends.
     #[inline(always)]
-    fn network_header_is_within(&mut self, bytes: u32) -> bool {
+    fn network_header_is_within(&self, bytes: u32) -> bool {
         let Some(last @ 0..=0xffff) = self.linear_length().checked_sub(bytes + 1) else {
             return true;
         };
@@ -78,19 +77,19 @@ impl Hooked {
     /// Whether a packet of a raw-IP device has more than IP, as on a GRE tunnel, where the outer
     /// headers serve as a link header. A redirection to the device takes those off.
     #[inline(always)]
-    pub fn has_tunnel_header(&mut self, header: &Header) -> bool {
+    pub fn has_tunnel_header(&self, header: &Header) -> bool {
         header.identity.ethernet == 0 && !self.network_header_is_within(0)
     }
 
     /// Whether an incoming packet's reader may look at such a header, as NHRP's does.
     #[inline(always)]
-    pub fn needs_tunnel_header(&mut self, header: &Header) -> bool {
+    pub fn needs_tunnel_header(&self, header: &Header) -> bool {
         !matches!(self.ether_type(), IPV4 | IPV6 | MPLS) && self.has_tunnel_header(header)
     }
 
     #[inline(always)]
-    pub fn has_inline_tag(&mut self) -> bool {
-        matches!(self.ether_type(), 0x8100 | 0x88a8)
+    pub fn has_inline_tag(&self) -> bool {
+        matches!(self.ether_type(), VLAN | SERVICE_VLAN)
     }
 
     /// Moves a lone offloaded VLAN tag into the note. The splitter would write it into each piece.
@@ -112,7 +111,7 @@ impl Hooked {
             if !self.has_inline_tag() || self.fields().vlan_present != 0 {
                 return;
             }
-            let Ok(inline) = self.0.load::<u16>(ETHERNET_BYTES as usize) else { return };
+            let Ok(inline) = self.0.load::<u16>(ETHERNET_HEADER as usize) else { return };
             (tag, tag_type) = (u16::from_be(inline), self.fields().protocol as u16);
             // SAFETY: the context is valid, and no pointer into the packet is held.
             if unsafe { bpf_skb_vlan_pop(self.0.skb.skb) } != 0 {
@@ -144,10 +143,10 @@ impl Hooked {
     /// Where the byte is that the kernel would take for the length of a TCP header that started
     /// with the network header. The frame must be an Ethernet one, but may have a tunnel header.
     #[inline(always)]
-    fn masked_offset(&mut self) -> u32 {
-        let mut before = ETHERNET_BYTES - 1;
-        if self.network_header_is_within(ETHERNET_BYTES) {
-            return ETHERNET_BYTES + TCP_LENGTH_AT;
+    fn masked_offset(&self) -> u32 {
+        let mut before = ETHERNET_HEADER - 1;
+        if self.network_header_is_within(ETHERNET_HEADER) {
+            return ETHERNET_HEADER + TCP_LENGTH_AT;
         }
         for step in [128, 64, 32, 16, 8, 4, 2, 1] {
             if !self.network_header_is_within(before + step) {

@@ -3,11 +3,11 @@
 use scheduler_common::classify::{LinkLayer, PacketFacts, Rewrite};
 use scheduler_common::layout::fast_path::Lane;
 use scheduler_common::layout::relay::{Labels, Stub, Ticket};
-use scheduler_common::{Bytes, Nanos};
+use scheduler_common::{Bytes, Nanos, wire};
 
 const ADDRESSES: usize = size_of::<Stub>();
-const ETHERNET: usize = ADDRESSES + 2;
-const TAG: usize = 4;
+const ETHERNET: usize = wire::ETHERNET_HEADER as usize;
+const TAG: usize = wire::VLAN_TAG as usize;
 /// A `struct virtio_net_hdr`, and its flag that the frame's checksum is unfinished.
 pub const TAP_HEADER: usize = 10;
 pub const NEEDS_CHECKSUM: u8 = 1;
@@ -26,7 +26,7 @@ pub struct Diverted<'a> {
 }
 
 impl<'a> Diverted<'a> {
-    /// `None` for anything that did not come from the hook.
+    /// `None` for anything that has no ticket.
     pub fn parse(
         bytes: &'a mut [u8],
         link_layer: LinkLayer,

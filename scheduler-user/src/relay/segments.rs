@@ -4,11 +4,13 @@
 //! the result into the same pieces again, or the card does.
 
 use super::frames::{NEEDS_CHECKSUM, TAP_HEADER, fold_checksum};
+use scheduler_common::wire::{self, ether_type, ip_protocol::TCP};
 
-const ETHERNET: usize = 14;
-const TCP: u8 = 6;
+const ETHERNET: usize = wire::ETHERNET_HEADER as usize;
+const IPV4: usize = wire::IPV4_HEADER as usize;
+const IPV6: usize = wire::IPV6_HEADER as usize;
 /// Ethernet, IPv6, and TCP with all its options.
-const LONGEST_HEADERS: usize = ETHERNET + 40 + 60;
+const LONGEST_HEADERS: usize = ETHERNET + IPV6 + 60;
 const LONGEST_FRAME: usize = 65_535;
 /// `gso_type` in a `struct virtio_net_hdr`.
 const GSO_TCP4: u8 = 1;
@@ -37,13 +39,15 @@ struct Shape {
 
 impl Shape {
     fn of(frame: &[u8]) -> Option<Self> {
-        let (ipv6, tcp) = match frame.get(ETHERNET - 2..ETHERNET + 10)? {
-            [0x08, 0x00, 0x45, .., TCP] => (false, ETHERNET + 20),
-            [0x86, 0xdd, _, _, _, _, _, _, TCP, ..] => (true, ETHERNET + 40),
+        let (&ether_type, packet) = frame.get(ETHERNET - 2..)?.split_first_chunk()?;
+        let (ipv6, tcp) = match (u16::from_be_bytes(ether_type), packet.get(..10)?) {
+            (ether_type::IPV4, [0x45, .., TCP]) => (false, ETHERNET + IPV4),
+            (ether_type::IPV6, [_, _, _, _, _, _, TCP, ..]) => (true, ETHERNET + IPV6),
             _ => return None,
         };
         let payload = tcp + 4 * usize::from(frame.get(tcp + DATA_OFFSET)? >> 4);
-        (tcp + 20..frame.len()).contains(&payload).then_some(Self { ipv6, tcp, payload })
+        let shortest = tcp + wire::TCP_HEADER as usize;
+        (shortest..frame.len()).contains(&payload).then_some(Self { ipv6, tcp, payload })
     }
 
     /// A frame's headers as they would be `count` pieces and `bytes` earlier, without what differs
@@ -137,7 +141,7 @@ fn put(headers: &mut [u8], at: usize, value: u16) {
 mod tests {
     use super::*;
 
-    const TCP_AT: usize = ETHERNET + 20;
+    const TCP_AT: usize = ETHERNET + IPV4;
 
     /// Piece `number` of an IPv4 GSO packet, whose sequence numbers and ids wrap round.
     fn piece(number: u16) -> Vec<u8> {

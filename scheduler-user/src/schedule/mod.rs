@@ -20,11 +20,11 @@ use scheduler_common::counters::Account;
 use scheduler_common::layout::Direction;
 use scheduler_common::overhead::Overhead;
 use scheduler_common::settings::{BufferRule, Discipline, FlowMode};
+use scheduler_common::wire::ETHERNET_HEADER;
 use scheduler_common::{Bytes, Class, Nanos, Rate, Settings};
 use serde::{Deserialize, Serialize};
 use sizing::Sizing;
 
-const ETHERNET_HEADER: u32 = 14;
 /// The largest IP and TCP headers that each segment of a GSO packet is taken to repeat.
 const SEGMENT_HEADERS: u32 = 120;
 /// Beyond it a packet's link time would overflow at the lowest rate.

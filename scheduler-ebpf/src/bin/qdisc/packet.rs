@@ -211,9 +211,8 @@ impl Frame for Linear {
     }
 
     #[inline(always)]
-    fn be32_pair(&self, offset: u32) -> [u32; 2] {
-        let both = load_unaligned!(self.data.wrapping_add(offset as usize), u64);
-        [(both >> 32) as u32, both as u32]
+    fn be64(&self, offset: u32) -> u64 {
+        load_unaligned!(self.data.wrapping_add(offset as usize), u64)
     }
 }
 

@@ -54,7 +54,7 @@ pub fn count_redirected(lane: Lane) {
 
 /// `None` if the packet has been counted and charged, and is to go on at once.
 #[inline(always)]
-pub fn pass_or_find_lane(packet: &mut Hooked, header: &Header) -> Option<Lane> {
+pub fn pass_or_find_lane(packet: &Hooked, header: &Header) -> Option<Lane> {
     let bank = header.exchange().newest();
     // SAFETY: the map outlives the program. A writer would reach this bank only after two more
     // changes, and stores only valid values.

@@ -42,7 +42,7 @@ fn fsb_divert(context: TcContext) -> i32 {
     if packet.has_been_here(header) || header.live.get() == 0 {
         return NEXT;
     }
-    if let Some(obstacle) = obstacle(&mut packet, header) {
+    if let Some(obstacle) = obstacle(&packet, header) {
         return packet.go_past(header, obstacle);
     }
     if packet.has_tunnel_header(header) {
@@ -53,7 +53,7 @@ fn fsb_divert(context: TcContext) -> i32 {
     if !packet.may_take(header, tap, Way::Relay) {
         return NEXT;
     }
-    let Some(lane) = fast_path::pass_or_find_lane(&mut packet, header) else {
+    let Some(lane) = fast_path::pass_or_find_lane(&packet, header) else {
         if header.identity.is_ingress() {
             packet.mark_charged(header);
         }
@@ -66,7 +66,7 @@ fn fsb_divert(context: TcContext) -> i32 {
         return packet.go_past(header, Obstacle::Shape);
     };
     if TICKETS.output::<Ticket>(&ticket, BPF_RB_NO_WAKEUP.into()).is_err() {
-        return lose(&mut packet);
+        return lose(&packet);
     }
     fast_path::count_redirected(lane);
     add(&header.redirect.diverted, packet.segments());
@@ -78,7 +78,7 @@ fn fsb_divert(context: TcContext) -> i32 {
 }
 
 #[inline(always)]
-fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
+fn obstacle(packet: &Hooked, header: &Header) -> Option<Obstacle> {
     let incoming = header.identity.is_ingress();
     if packet.is_probe(header) {
         return Some(Obstacle::Probe);
@@ -140,7 +140,7 @@ fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
 }
 
 #[inline(always)]
-fn lose(packet: &mut Hooked) -> i32 {
+fn lose(packet: &Hooked) -> i32 {
     add(&header().redirect.diverted, packet.segments());
     add(&header().redirect.lost_earlier, packet.segments());
     DROP
@@ -160,7 +160,7 @@ fn fsb_unmask(context: TcContext) -> i32 {
 #[classifier]
 fn fsb_deliver(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
-    let Some(labels) = take_labels(&mut packet) else { return lose(&mut packet) };
+    let Some(labels) = take_labels(&mut packet) else { return lose(&packet) };
     let fields = packet.fields_mut();
     (fields.mark, fields.priority) = (labels.mark, labels.priority);
     fields.queue_mapping = labels.queue.into();

@@ -9,13 +9,13 @@ use crate::kernel::shared_map::{SharedMap, View};
 use anyhow::{Result, ensure};
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::layout::{Direction, Word};
+use scheduler_common::wire::ETHERNET_HEADER;
 use scheduler_common::{Bytes, Pace, Rate, Settings};
 use std::collections::hash_map::{Entry, HashMap};
 use std::net::IpAddr;
 
 /// Rates are this factor apart, so that there are few, and each is worked out only once.
 const STEP: f64 = 1.01;
-const ETHERNET_HEADER: Bytes = Bytes(14);
 
 pub struct Steering {
     attachment: Attachment,
@@ -118,7 +118,7 @@ impl Steering {
             return self.traffic;
         }
         let size = now.sent_bytes.saturating_sub(before.sent_bytes) as f64 / sent as f64;
-        let header = if record.link.ethernet { ETHERNET_HEADER } else { Bytes(0) };
+        let header = Bytes(if record.link.ethernet { ETHERNET_HEADER } else { 0 });
         let whole = Bytes(size as u32);
         let charge = f64::from(settings.overhead.charge(whole, header, 1).0) + size.fract();
         let bits = |packets: u64| 8.0 * charge * packets as Bits;

@@ -4,11 +4,12 @@ use super::records::Stored;
 use super::{Found, Heading, LinkType, Packet};
 use scheduler_common::Bytes;
 use scheduler_common::classify::{Frame, LinkLayer};
+use scheduler_common::wire::{ether_type, ppp_protocol};
 
 const COOKED_OUTGOING: u8 = 4;
 const ETHERNET_ADDRESSES: [u8; 12] = [0; 12];
-const IP_ETHER_TYPES: [u16; 2] = [0x0800, 0x86dd];
-const IP_OVER_PPP: [u16; 2] = [0x0021, 0x0057];
+const IP_ETHER_TYPES: [u16; 2] = [ether_type::IPV4, ether_type::IPV6];
+const IP_OVER_PPP: [u16; 2] = [ppp_protocol::IPV4, ppp_protocol::IPV6];
 const NFLOG_PAYLOAD: u16 = 9;
 
 pub fn unwrap<'a>(stored: &Stored<'a>, scratch: &'a mut Vec<u8>) -> Found<'a> {

@@ -3,13 +3,9 @@
 use super::Packet;
 use scheduler_common::Bytes;
 use scheduler_common::classify::{Headers, LinkLayer};
+use scheduler_common::wire::UDP_HEADER;
+use scheduler_common::wire::ip_protocol::{GRE, IP_IN_IP, IPV6_IN_IP, TCP, UDP};
 
-const IP_IN_IP: u8 = 4;
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const IPV6_IN_IP: u8 = 41;
-const GRE: u8 = 47;
-const UDP_HEADER: u32 = 8;
 const VXLAN_PORT: u16 = 4789;
 const VXLAN_HEADER: u32 = 8;
 /// GRE's flags for a checksum, a key and a sequence number, which take a word each.

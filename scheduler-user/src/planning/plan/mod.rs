@@ -12,9 +12,9 @@ use crate::planning::traffic::{Load, SizeLaw};
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::{Result, bail};
 use scheduler_common::layout::Direction;
+use scheduler_common::wire::ETHERNET_HEADER;
 use scheduler_common::{Class, MAX_THRESHOLD, Nanos, Rate};
 
-const ETHERNET_HEADER: u32 = 14;
 /// The largest m that is tried. Beyond it promotions add under 1% to any buffer's load.
 const MAX_TRIED: u32 = 100;
 

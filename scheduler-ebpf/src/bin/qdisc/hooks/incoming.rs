@@ -25,7 +25,7 @@ fn fsb_ingress(context: TcContext) -> i32 {
     }
     // The ifb device splits a GSO packet with two VLAN tags, and misplaces the pieces' headers.
     let reenters = packet.has_inline_tag() || survey::finds_other_hooks(&packet, header);
-    if let Some(obstacle) = obstacle(&mut packet, header, reenters) {
+    if let Some(obstacle) = obstacle(&packet, header, reenters) {
         return packet.go_past(header, obstacle);
     }
     if reenters && packet.has_tunnel_header(header) {
@@ -56,7 +56,7 @@ fn fsb_ingress(context: TcContext) -> i32 {
 }
 
 #[inline(always)]
-fn obstacle(packet: &mut Hooked, header: &Header, reenters: bool) -> Option<Obstacle> {
+fn obstacle(packet: &Hooked, header: &Header, reenters: bool) -> Option<Obstacle> {
     if packet.is_probe(header) {
         return Some(Obstacle::Probe);
     }

@@ -14,6 +14,7 @@ mod survey;
 pub use outgoing::is_nested;
 
 use crate::label::Label;
+use scheduler_common::wire::VLAN_TAG;
 use scheduler_ebpf::redirect::{Hooked, NEXT};
 
 /// The last word before the queue, in both directions. Each packet that the qdisc is about to get
@@ -32,6 +33,6 @@ fn to_queue(packet: &mut Hooked) -> i32 {
 
 /// The bytes that the splitter writes into the frame: the outer one of several VLAN tags.
 #[inline(always)]
-fn tag_growth(packet: &mut Hooked) -> u32 {
-    if packet.has_inline_tag() { 4 } else { 0 }
+fn tag_growth(packet: &Hooked) -> u32 {
+    if packet.has_inline_tag() { VLAN_TAG } else { 0 }
 }

@@ -57,7 +57,7 @@ fn prepare_split(packet: &mut Hooked, header: &Header) -> Option<u32> {
 }
 
 #[inline(always)]
-fn obstacle(packet: &mut Hooked, header: &Header) -> Option<Obstacle> {
+fn obstacle(packet: &Hooked, header: &Header) -> Option<Obstacle> {
     let growth = Hooked::growth(header) + tag_growth(packet);
     if packet.belongs_to_card() || packet.awaits_encryption() {
         Some(Obstacle::Offload)
