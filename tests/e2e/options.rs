@@ -4,6 +4,7 @@ use lab::frames::{self, AF41, DF, EF, IPV4, IPV6, UDP, ethernet, ipv4, ipv6, ppp
 use lab::traffic::Transfer;
 use lab::wire::Wire;
 use lab::{Home, Host, Pair, Router, Tunnel, millis, seconds, wait_for};
+use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
 use socket2::SockRef;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
@@ -142,6 +143,38 @@ fn host_port_and_connmark_rules_see_through_nat_in_both_directions() {
         for counts in arrivals(router) {
             assert!(counts[1..4] == [1, 2, 4] && counts[4] >= 3, "{counts:?}, IPv6: {ipv6}");
         }
+    }
+}
+
+#[test]
+fn the_pieces_of_an_incoming_gso_packet_all_get_its_connection() {
+    const SEGMENTS: usize = 40;
+    // A chain on the interface makes packets take the other way through the queue.
+    for (ipv6, with_chain) in [(false, false), (false, true), (true, false), (true, true)] {
+        let home = Home::new(ipv6);
+        let Router { client, router, server } = &home.network;
+        router.run(
+            "nft add table inet t ; add chain inet t f { type filter hook forward priority 0 ; } ; \
+             add rule inet t f udp dport 7002 ct mark set 7",
+        );
+        if with_chain {
+            router.run(
+                "nft add table netdev t ; \
+                 add chain netdev t in { type filter hook ingress device wan priority 0 ; }",
+            );
+        }
+        let near = client.enter(|| UdpSocket::bind((home.host(1), 0))).unwrap();
+        let far = server.enter(|| UdpSocket::bind((home.server(), 7002))).unwrap();
+        [&near, &far].iter().for_each(|it| it.set_read_timeout(Some(seconds(10))).unwrap());
+        near.send_to(&[1], (home.server(), 7002)).unwrap();
+        let translated = far.recv_from(&mut [0]).unwrap().1;
+        let rule = format!("{{ class: video, host: '{}', connmark: 7 }}", home.host(1));
+        attach_both(router, "wan", &format!("rate: 100mbit, rules: [{rule}]"));
+        setsockopt(&far, UdpGsoSegment, &1000).unwrap();
+        far.send_to(&[2; SEGMENTS * 1000], translated).unwrap();
+        (0..SEGMENTS).for_each(|_| assert_eq!(near.recv(&mut [0; 2000]).unwrap(), 1000));
+        let in_video = Vec::from_iter(arrivals(router).iter().map(|classes| classes[1]));
+        assert_eq!(in_video, [0, SEGMENTS as u64], "IPv6: {ipv6}, with a chain: {with_chain}");
     }
 }
 

@@ -73,6 +73,9 @@ pub struct Shared<Engine = Scheduler> {
     pub classifier: Classifier,
     /// Whether the qdisc holds a probe beside the engine's packets.
     pub probe_waits: bool,
+    /// Whether the qdisc is to mark the flow of the packet that is leaving. If this were on the stack,
+    /// the verifier would check the rest of the departure once for each value.
+    pub marking: bool,
     pub fast_path: FastPath,
     pub parcels: relay::Parcels,
     pub marks: OwedMarks,

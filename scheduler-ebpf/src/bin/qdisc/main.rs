@@ -62,20 +62,13 @@ fn hook_settings() -> &'static Settings {
 }
 
 /// What the engine borrows from the kernel.
-struct Kernel {
+struct Kernel<'a> {
     qdisc: Qdisc,
     /// Whether the flow of the packet that is leaving is owed a congestion mark.
-    marking: bool,
+    marking: &'a mut bool,
 }
 
-impl Kernel {
-    #[inline(always)]
-    fn new(qdisc: Qdisc) -> Self {
-        Self { qdisc, marking: false }
-    }
-}
-
-impl Host for Kernel {
+impl Host for Kernel<'_> {
     #[inline(always)]
     fn random(&mut self) -> u32 {
         kernel::random()
@@ -90,7 +83,7 @@ impl Host for Kernel {
 
     #[inline(always)]
     fn mark(&mut self) -> bool {
-        self.marking = true;
+        *self.marking = true;
         true
     }
 
@@ -117,7 +110,7 @@ fn log_late(delay: Nanos) {
 
 #[inline(never)]
 fn take_up_change(shared: &mut Shared, qdisc: Qdisc, now: Nanos) {
-    shared.take_up_change(now, &mut Kernel::new(qdisc), kernel::compare_exchange);
+    shared.take_up_change(now, &mut Kernel { qdisc, marking: &mut false }, kernel::compare_exchange);
     shared.header.logged_late.set(0);
     debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
 }
@@ -201,13 +194,14 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
         arguments.qdisc().wake_at(now);
         return None;
     }
-    let mut kernel = Kernel::new(arguments.qdisc());
+    let mut kernel = Kernel { qdisc: arguments.qdisc(), marking: &mut shared.marking };
     match shared.scheduler.dequeue(now, &mut kernel) {
         Departure::Send(slot) => {
             shared.pay_debt(now);
             let skb = slots::take(slot.index())?;
-            if kernel.marking {
+            if shared.marking {
                 cold_path();
+                shared.marking = false;
                 marks().owe(skb.flow_hash(), now);
             }
             arguments.qdisc().count_sent(&skb);

@@ -10,6 +10,7 @@
 //! it, so one that is to enter again is first received by the ifb device itself. After the queue
 //! the macvlan on top then takes it, and that device's ingress hook is not skipped.
 
+use super::nat::note_connection;
 use super::{survey, tag_growth, to_queue};
 use crate::header;
 use aya_ebpf::{macros::classifier, programs::TcContext};
@@ -95,10 +96,13 @@ fn fsb_enter(context: TcContext) -> i32 {
     through_macvlan(&mut packet, header().passage.gate.id())
 }
 
-/// On the macvlan's egress hook.
+/// On the macvlan's egress hook, just before a packet is split. Its pieces inherit its connection,
+/// and so need no lookup each.
 #[classifier]
 fn fsb_unmask(context: TcContext) -> i32 {
-    Hooked(context).unmask();
+    let mut packet = Hooked(context);
+    packet.unmask();
+    note_connection(&mut packet);
     NEXT
 }
 
@@ -107,7 +111,10 @@ fn fsb_unmask(context: TcContext) -> i32 {
 fn fsb_junction(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
     match packet.stage() {
-        Stage::DIRECT => packet.unmask(),
+        Stage::DIRECT => {
+            packet.unmask();
+            note_connection(&mut packet);
+        }
         Stage::DIRECT_SPLIT => {
             header().passage.unsplit_since.set(0);
             packet.restore_tag();
@@ -120,7 +127,6 @@ fn fsb_junction(context: TcContext) -> i32 {
         }
         _ => return DROP,
     }
-    super::nat::note_connection(&mut packet);
     to_queue(&mut packet)
 }
 
