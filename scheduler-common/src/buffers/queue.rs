@@ -242,3 +242,17 @@ impl<const N: usize> Queue<N> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn its_room_is_every_entry_but_the_anchors() {
+        let mut queue = Queue::<16>::zeroed();
+        queue.clear();
+        let taken = Vec::from_iter((0..Queue::<16>::ROOM).map(|_| queue.push(Class::TOP)));
+        assert!(taken.iter().map(|id| usize::from(id.0)).eq(MAX_CLASSES..16));
+        assert!(queue.in_order().eq(taken));
+    }
+}

@@ -150,3 +150,15 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
 
 #[cfg(test)]
 mod outline;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spill_and_crowd_has_a_reserved_entry_of_its_own() {
+        let accounts = || (0..ACCOUNTS).map(Account::new);
+        assert!(accounts().map(spill).eq(0..RESERVED_FLOWS as u16));
+        assert!(accounts().map(spill).chain(accounts().map(crowd)).eq(0..RESERVED_HOSTS as u16));
+    }
+}
