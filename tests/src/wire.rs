@@ -1,13 +1,15 @@
 //! Sends and captures whole frames on a device.
 
 use crate::Host;
+use nix::errno::Errno;
 use nix::sys::socket::{
-    self, AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockProtocol, SockType, sockopt,
+    self, AddressFamily, ControlMessageOwned, MsgFlags, MultiHeaders, SockFlag, SockProtocol,
+    SockType, sockopt,
 };
 use socket2::Socket;
-use std::io::IoSliceMut;
+use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 /// Enough that a socket never holds a sender back or loses a capture.
 const BUFFER_BYTES: usize = 256 << 20;
@@ -54,6 +56,20 @@ impl Wire {
         match self.0.send(frame) {
             Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => Err(error),
             _ => Ok(()),
+        }
+    }
+
+    /// Sends copies of a frame for a while, many to each system call.
+    pub fn flood(&self, frame: &[u8], length: Duration) {
+        const BATCH: usize = 256;
+        let mut headers = MultiHeaders::<()>::preallocate(BATCH, None);
+        let (frames, start) = ([[IoSlice::new(frame)]; BATCH], Instant::now());
+        while start.elapsed() < length {
+            let (socket, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
+            match socket::sendmmsg(socket, &mut headers, &frames, [None; BATCH], [], flags) {
+                Ok(_) | Err(Errno::ENOBUFS) => {}
+                Err(error) => panic!("cannot send: {error}"),
+            }
         }
     }
 

@@ -93,9 +93,7 @@ fn small_packets(shaper: Shaper) -> f64 {
     let pair = shaped(shaper, 10 * RATE);
     let (wire, frame, start) =
         (Wire::sender(&pair.a, "v0"), frames::numbered(DF, 64, 0), Instant::now());
-    while start.elapsed() < seconds(2) {
-        wire.send(&frame);
-    }
+    wire.flood(&frame, seconds(2));
     let received = &pair.b.json("ip -json -stats link show v1")[0]["stats64"]["rx"]["packets"];
     received.as_f64().unwrap() / start.elapsed().as_secs_f64()
 }
