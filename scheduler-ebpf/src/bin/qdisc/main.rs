@@ -110,7 +110,11 @@ fn log_late(delay: Nanos) {
 
 #[inline(never)]
 fn take_up_change(shared: &mut Shared, qdisc: Qdisc, now: Nanos) {
-    shared.take_up_change(now, &mut Kernel { qdisc, marking: &mut false }, kernel::compare_exchange);
+    shared.take_up_change(
+        now,
+        &mut Kernel { qdisc, marking: &mut false },
+        kernel::compare_exchange,
+    );
     shared.header.logged_late.set(0);
     debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
 }
