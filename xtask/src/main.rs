@@ -12,6 +12,7 @@ mod ebpf;
 mod figures;
 mod fuzz;
 mod lab;
+mod lint;
 mod package;
 mod prometheus;
 mod release;
@@ -30,6 +31,8 @@ enum Task {
     Demo(demo::Args),
     /// Run the lints and every test, the kernel ones in virtual machines
     Test(test::Args),
+    /// Run rustfmt and clippy on all the code
+    Lint,
     /// Measure fsb beside other qdiscs
     Bench(bench::Args),
     /// Run traffic under constant change and every kind of fault
@@ -58,6 +61,7 @@ fn run() -> anyhow::Result<()> {
         Task::Demo(args) => demo::run(&args),
         Task::Bench(args) => bench::run(&args),
         Task::Test(args) => test::run(&args),
+        Task::Lint => lint::run(),
         Task::Soak(args) => soak::run(&args),
         Task::Fuzz(args) => fuzz::run(&args),
         Task::BuildEbpf => ebpf::build(),

@@ -1,4 +1,4 @@
-//! Builds the last release from git history, for the tests of upgrades.
+//! Builds the last release from git history, for the tests of upgrades and as the relay's peer.
 
 use crate::cache;
 use crate::cargo::cargo;
@@ -7,18 +7,39 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 const COMMIT: &str = "7134080";
 const CRATES: [&str; 3] = ["scheduler-chart", "scheduler-common", "scheduler-user"];
 const FILES: [&str; 2] = ["example.yaml", "fsb.yaml"];
 
-/// A folder with that release's `fsb` and the configuration files that it shipped.
-pub fn get() -> Result<PathBuf> {
-    let doing = format!("Building the release of commit {COMMIT}");
-    cache::get_or_make(&format!("release-{COMMIT}"), &doing, build)
+/// A folder with that release's `fsb`, lightly optimised, and the configuration files that it shipped.
+pub fn for_tests() -> Result<PathBuf> {
+    let mut quick = cargo_build();
+    // With our build folder and the whole workspace's features, it reuses our dependencies.
+    quick.arg("--workspace").env("CARGO_BUILD_BUILD_DIR", build_folder()?);
+    // Cargo would take its crates for ours of the same names, unless their profiles differ.
+    quick.args(CRATES.map(|name| format!("--config=profile.release.package.{name}.opt-level=1")));
+    get("release", quick)
 }
 
-fn build(work: &Path) -> Result<PathBuf> {
+/// Likewise, but built as its users had it, since its speed is compared with ours.
+pub fn for_benchmarks() -> Result<PathBuf> {
+    get("optimised-release", cargo_build())
+}
+
+fn cargo_build() -> Command {
+    let mut build = cargo();
+    build.args(["build", "--release", "--locked", "--bin=fsb", "--target-dir=target"]);
+    build
+}
+
+fn get(name: &str, build: Command) -> Result<PathBuf> {
+    let doing = format!("Building the release of commit {COMMIT}");
+    cache::get_or_make(&format!("{name}-{COMMIT}"), &doing, |work| make(work, build))
+}
+
+fn make(work: &Path, mut build: Command) -> Result<PathBuf> {
     ensure!(
         tool("git").args(["cat-file", "-e", &format!("{COMMIT}^{{commit}}")]).succeeds(),
         "the tests of upgrades build commit {COMMIT}, which git does not find here; \
@@ -28,13 +49,6 @@ fn build(work: &Path) -> Result<PathBuf> {
     [&source, &kept].into_iter().try_for_each(fs::create_dir)?;
     tool("git").args(["archive", COMMIT, "--output"]).arg(&archive).run()?;
     tool("tar").arg("--extract").arg("--file").arg(&archive).current_dir(&source).run()?;
-
-    // With our build folder and the whole workspace's features, it reuses our dependencies.
-    let mut build = cargo();
-    build.args(["build", "--release", "--locked", "--workspace", "--bin=fsb"]);
-    build.arg("--target-dir=target").env("CARGO_BUILD_BUILD_DIR", build_folder()?);
-    // Cargo would take its crates for ours of the same names, unless their profiles differ.
-    build.args(CRATES.map(|name| format!("--config=profile.release.package.{name}.opt-level=1")));
     build.current_dir(&source).run()?;
 
     fs::copy(source.join("target/release/fsb"), kept.join("fsb"))?;

@@ -2,10 +2,10 @@
 
 use crate::arch::Arch;
 use crate::cargo::{self, cargo};
-use crate::shell::{Run, as_root, step};
+use crate::shell::{Run, as_root, step, tool};
 use crate::vm::{Clock, Guest};
-use crate::{apt, ebpf, lab, package, prometheus, release, soak};
-use anyhow::{Result, bail};
+use crate::{apt, lab, lint, package, prometheus, release, soak};
+use anyhow::{Context, Error, Result, ensure};
 use clap::ValueEnum;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -100,6 +100,16 @@ impl Platform {
         if matches!(self, Self::Arm64 | Self::Arm64Relay) { Arch::Arm64 } else { Arch::HOST }
     }
 
+    /// Fetches the guest's kernel and tools if they are missing.
+    fn guest(self) -> Result<Option<Guest>> {
+        Ok(Some(match self {
+            Self::Host => return Ok(None),
+            Self::Cards => Guest::new("7.3", Clock::Exact)?.with_cards(),
+            Self::Arm64 | Self::Arm64Relay => Guest::of(Arch::Arm64, "7.3", Clock::Exact)?,
+            _ => Guest::new(&self.name(), Clock::Exact)?,
+        }))
+    }
+
     /// The platform's back end, and the modules of the suite that are meant for other platforms.
     fn plan(self) -> (&'static str, &'static [&'static str]) {
         match self {
@@ -116,35 +126,84 @@ impl Platform {
 
 pub fn run(args: &Args) -> Result<()> {
     let everything = args.on.is_empty() && args.filters.is_empty();
-    if everything {
-        lint()?;
-        step("Running the tests that need no kernel");
-        cargo().args(["test", "--release", "--locked", "--workspace"]).run()?;
-    }
-    apt::ensure(&[&lab::TOOLS[..], &TOOLS].concat())?;
     let runs = if everything { full_run() } else { chosen_runs(args) };
+    if everything {
+        lint::check_format()?;
+        let (tested, fetched) = side_by_side(test_without_kernel, || fetch_tools(&runs));
+        tested.and(fetched)?;
+    } else {
+        fetch_tools(&runs)?;
+    }
+
+    let jobs = jobs(&runs)?;
+    let (host, guests): (Vec<_>, Vec<_>) =
+        jobs.iter().partition(|job| job.platform == Platform::Host);
+    let mut failures = run_in_parallel(guests);
+    // The host's tests run in real time, so they go after the guests have stopped loading it. They
+    // mostly wait, which leaves time for the lints.
+    let lints = || if everything { lint::run_when_idle() } else { Ok(()) };
+    let (on_host, linted) = side_by_side(|| run_in_parallel(host), lints);
+    failures.extend(on_host.into_iter().chain(linted.err()));
+    if everything {
+        failures.extend(short_soak().context("soak").err());
+    }
+    let failures = Vec::from_iter(failures.iter().map(|error| format!("{error:#}")));
+    ensure!(failures.is_empty(), "these failed\n{}", failures.join("\n"));
+    Ok(())
+}
+
+fn side_by_side<A, B: Send>(
+    first: impl FnOnce() -> A,
+    second: impl FnOnce() -> B + Send,
+) -> (A, B) {
+    std::thread::scope(|scope| {
+        let second = scope.spawn(second);
+        (first(), second.join().expect("no task panics"))
+    })
+}
+
+fn test_without_kernel() -> Result<()> {
+    step("Running the tests that need no kernel");
+    cargo().args(["test", "--release", "--locked", "--workspace"]).run()
+}
+
+fn fetch_tools(runs: &[(Platform, Vec<String>)]) -> Result<()> {
+    apt::ensure(&[&lab::TOOLS[..], &TOOLS].concat())?;
+    runs.iter().try_for_each(|(platform, _)| platform.guest().map(drop))
+}
+
+fn jobs(runs: &[(Platform, Vec<String>)]) -> Result<Vec<Job>> {
     let mut jobs = Vec::new();
     for arch in [Arch::Amd64, Arch::Arm64] {
         let mut runs = runs.iter().filter(|(platform, _)| platform.arch() == arch).peekable();
         if runs.peek().is_some() {
             let (inputs, suite) = (inputs(arch)?, cargo::build(arch, "--test=e2e", "e2e")?);
             for (platform, filters) in runs {
+                if arch == Arch::HOST {
+                    check_filters(&suite, filters)?;
+                }
                 jobs.push(Job::new(*platform, &inputs, &suite, filters.clone())?);
             }
         }
     }
+    Ok(jobs)
+}
 
-    // The host's tests run in real time, so they go after the guests have stopped loading it.
-    let (host, guests): (Vec<_>, Vec<_>) =
-        jobs.iter().partition(|job| job.platform == Platform::Host);
-    let (queue, failures) = (Mutex::new(guests.into_iter()), Mutex::new(Vec::new()));
+/// A word that picks no test would let a run pass without it.
+fn check_filters(suite: &Path, filters: &[String]) -> Result<()> {
+    let tests = tool(suite).arg("--list").read()?;
+    for word in filters.iter().filter(|word| !word.starts_with("--")) {
+        ensure!(tests.contains(word), "no test has `{word}` in its name; see those in tests/e2e");
+    }
+    Ok(())
+}
+
+/// Runs a job on each processor until none is left, and returns their failures.
+fn run_in_parallel(jobs: Vec<&Job>) -> Vec<Error> {
+    let (queue, failures) = (Mutex::new(jobs.into_iter()), Mutex::new(Vec::new()));
     let run = |job: &Job| {
-        if let Err(error) = job.run() {
-            failures
-                .lock()
-                .expect("no job panics")
-                .push(format!("{}: {error:#}", job.platform.name()));
-        }
+        let failure = job.run().context(job.platform.name()).err();
+        failures.lock().expect("no job panics").extend(failure);
     };
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
@@ -153,24 +212,18 @@ pub fn run(args: &Args) -> Result<()> {
             });
         }
     });
-    host.into_iter().for_each(run);
+    failures.into_inner().expect("no job panics")
+}
 
-    let mut failures = failures.into_inner()?;
-    if everything {
-        step("Running a short soak test");
-        let short = soak::Args {
-            seed: 1,
-            packets: 100_000,
-            cycles: 10,
-            backend: None,
-            kernel: "7.3".into(),
-        };
-        failures.extend(soak::run(&short).err().map(|error| format!("soak: {error:#}")));
-    }
-    if !failures.is_empty() {
-        bail!("end-to-end tests failed\n{}", failures.join("\n"));
-    }
-    Ok(())
+fn short_soak() -> Result<()> {
+    step("Running a short soak test");
+    soak::run(&soak::Args {
+        seed: 1,
+        packets: 100_000,
+        cycles: 10,
+        backend: None,
+        kernel: "7.3".into(),
+    })
 }
 
 /// The suite's variables, and the files that they name.
@@ -183,7 +236,7 @@ fn inputs(arch: Arch) -> Result<Vec<(&'static str, PathBuf)>> {
         inputs.extend([
             ("FSB_PACKAGE", package::debian::build(arch)?),
             ("PROMETHEUS_BIN", prometheus::get()?),
-            ("FSB_RELEASE", release::get()?),
+            ("FSB_RELEASE", release::for_tests()?),
         ]);
     }
     Ok(inputs)
@@ -216,24 +269,6 @@ fn chosen_runs(args: &Args) -> Vec<(Platform, Vec<String>)> {
     platforms.map(|&platform| (platform, filters(platform))).collect()
 }
 
-fn lint() -> Result<()> {
-    step("Checking format and lints");
-    ebpf::check_fresh()?;
-    cargo().args(["fmt", "--all", "--check"]).run()?;
-    for apart in ["fuzz", "scheduler-ebpf"] {
-        cargo().args(["fmt", "--check", &format!("--manifest-path={apart}/Cargo.toml")]).run()?;
-    }
-    cargo().args(["check", "--locked", "--workspace"]).run()?;
-    cargo()
-        .args(["clippy", "--locked", "--workspace", "--all-targets", "--", "--deny", "warnings"])
-        .run()?;
-    // These are left out of `--all-targets` as they are of `cargo test`.
-    cargo()
-        .args(["clippy", "--locked", "--workspace", "--test=e2e", "--", "--deny", "warnings"])
-        .run()?;
-    ebpf::lint()
-}
-
 struct Job {
     platform: Platform,
     guest: Option<Guest>,
@@ -256,16 +291,8 @@ impl Job {
                 .map(String::from),
         );
         command.extend(elsewhere.iter().map(|module| format!("--skip={module}")));
-        let guest = match platform {
-            Platform::Host => None,
-            Platform::Cards => Some(Guest::new("7.3", Clock::Exact)?.with_cards()),
-            Platform::Arm64 | Platform::Arm64Relay => {
-                Some(Guest::of(Arch::Arm64, "7.3", Clock::Exact)?)
-            }
-            _ => Some(Guest::new(&platform.name(), Clock::Exact)?),
-        };
         command.extend(filters);
-        Ok(Self { platform, guest, command })
+        Ok(Self { platform, guest: platform.guest()?, command })
     }
 
     fn run(&self) -> Result<()> {
