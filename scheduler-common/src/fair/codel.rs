@@ -74,6 +74,7 @@ pub(super) struct Codel {
     peak: u16,
     /// The most packets that a flow which ignores its signals may queue, or zero.
     limit: u16,
+    /// One when the flow first goes above the target, and one more for each signal.
     count: u8,
 }
 
@@ -127,8 +128,9 @@ impl Codel {
         if self.review_at == Nanos::ZERO {
             (self.review_at, self.reviewed) = (now + timing.intervals(INTERVALS_TO_HEED), u16::MAX);
             // A slow flow's packets come further apart than its signals, so its queue may have been
-            // above the target for a whole spacing before any packet shows it.
-            let overdue = self.count != 0 && (self.due..self.due + timing.interval).contains(&now);
+            // above the target for a whole spacing before any packet shows it. That is presumed only
+            // of a flow that has had a signal, or two late frames would cost a video a packet.
+            let overdue = self.count > 1 && (self.due..self.due + timing.interval).contains(&now);
             self.due = if overdue { now } else { now + timing.spacing(self.count) };
             (self.count, self.peak) = (self.count.max(1), 0);
         }
@@ -136,9 +138,10 @@ impl Codel {
         if now < self.due {
             return false;
         }
-        if self.count == 1 && self.peak > 2 * SPARED_PACKETS && has_shrunk(self.peak, queued) {
-            // It is the end of a burst, such as a page. Its sender has nothing to slow down.
-            (self.due, self.peak) = (now + timing.interval, queued);
+        if self.peak >= SPARED_PACKETS && has_shrunk(self.peak, queued) {
+            // A burst has ended, or the sender has slowed down already. Another signal would make it
+            // do so again, and leave the link idle.
+            (self.due, self.peak) = (now + timing.spacing(self.count), queued);
             return false;
         }
         self.count = self.count.saturating_add(1);
@@ -228,7 +231,30 @@ mod tests {
         let first = |queued: fn(u64) -> u32| signalled(&mut Codel::zeroed(), 0..300, 5, queued)[0];
         assert_eq!(first(|time| if time < 50 { 40 } else { 29 }), 200);
         assert_eq!(first(|time| if time < 50 { 40 } else { 30 }), 100);
-        assert_eq!(first(|time| if time < 50 { 8 } else { 2 }), 100, "it was no burst");
+        assert_eq!(first(|time| if time < 50 { 4 } else { 2 }), 200);
+        assert_eq!(first(|time| if time < 50 { 3 } else { 1 }), 100, "it was no burst");
+    }
+
+    #[test]
+    fn a_sender_that_has_slowed_down_gets_no_signal_while_its_queue_drains() {
+        let queued = |time| match time {
+            ..200 => 20,
+            200..260 => 14,
+            _ => 10,
+        };
+        // It is spared at 229 and 287 ms, and then its queue stands again.
+        assert_eq!(signalled(&mut Codel::zeroed(), 0..400, 5, queued), [100, 171, 345, 395]);
+    }
+
+    #[test]
+    fn brief_waits_above_the_target_bring_no_signal_however_far_apart() {
+        for gap in 2..400 {
+            let mut codel = Codel::zeroed();
+            for start in (0..2000).step_by(gap) {
+                assert_eq!(signalled(&mut codel, start..start + 1, 5, |_| 3), [], "{gap} ms apart");
+                signalled(&mut codel, start + 1..start + 2, 1, |_| 1);
+            }
+        }
     }
 
     #[test]
