@@ -53,6 +53,13 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             && self.class(self.current.account).meter.allows(flow, host, bytes, full);
     }
 
+    /// The arrival that was looked up has found the link idle, which makes it light.
+    #[inline(always)]
+    pub(crate) fn note_idle_link(&mut self) {
+        self.current.light = true;
+        self.flows.get_mut(self.current.flow).own.codel.ease();
+    }
+
     /// Counts the arrival that was looked up as light, and as sent, which it soon will be.
     #[inline(always)]
     pub(crate) fn note_light(&mut self, settings: &Settings, charge: Bytes, now: Nanos) {

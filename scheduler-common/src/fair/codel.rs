@@ -105,6 +105,13 @@ impl Codel {
         }
     }
 
+    /// A packet of the flow has found the link idle, so its signals have come too often. Senders at
+    /// their smallest windows answer them by stalling.
+    #[inline(always)]
+    pub fn ease(&mut self) {
+        self.count -= self.count / 4;
+    }
+
     /// False only if [`Self::signals`] is sure to be, up to `time`.
     #[inline(always)]
     pub fn may_signal_by(&self, time: Nanos) -> bool {

@@ -120,7 +120,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         now: Nanos,
     ) {
         if assignment.link_idle {
-            self.fair.set_arrival_light(true);
+            self.fair.note_idle_link();
         } else {
             self.fair.weigh(settings, info);
         }

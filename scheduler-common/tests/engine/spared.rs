@@ -37,6 +37,37 @@ fn a_flows_first_twelve_packets_and_its_last_get_no_early_drop() {
 }
 
 #[test]
+fn a_flow_that_finds_the_link_idle_gets_its_next_signal_later() {
+    let first_drop = |idle_packets: u32| {
+        let (mut rig, info) = (Rig::new(&diffserv4(FlowMode::Fair)), packet(DEFAULT, FULL, 1));
+        let keep_queue = |rig: &mut Rig| {
+            while rig.engine.backlog() < 20 {
+                rig.offer(&info);
+            }
+            rig.run_until(rig.now + Nanos(PACKET_TIME));
+        };
+        while rig.drops(DropReason::Early) < 20 {
+            keep_queue(&mut rig);
+        }
+        rig.drain();
+        for _ in 0..idle_packets {
+            rig.run_until(rig.now + Nanos(2 * PACKET_TIME));
+            rig.offer(&info);
+            rig.drain();
+        }
+        let (start, drops) = (rig.now, rig.drops(DropReason::Early));
+        while rig.drops(DropReason::Early) == drops {
+            keep_queue(&mut rig);
+        }
+        rig.now.since(start)
+    };
+    // Signals came 22 ms apart, and come 58 ms apart once their count has eased to three.
+    let [pressed, eased] = [0, 9].map(first_drop);
+    assert!(pressed < Nanos::from_millis(30), "{pressed:?}");
+    assert!(eased > Nanos::from_millis(57), "{eased:?}");
+}
+
+#[test]
 fn a_host_that_was_idle_sends_the_first_packets_of_six_new_flows_beyond_its_share() {
     let mut rig = Rig::new(&preset(FlowMode::Fair, &[400], 20_000_000));
     let of_host = |host_hash, flow| PacketInfo { host_hash, ..packet(0, FULL, flow) };
