@@ -137,8 +137,8 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     }
 
     #[inline(always)]
-    pub(crate) fn set_arrival_light(&mut self, light: bool) {
-        self.current.light = light;
+    pub(crate) fn make_arrival_heavy(&mut self) {
+        self.current.light = false;
     }
 
     /// Whether a class that has no room for the arrival can drop a heavy packet instead.

@@ -132,7 +132,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             return;
         }
         if assignment.buffer != info.class {
-            this.fair.set_arrival_light(false);
+            this.fair.make_arrival_heavy();
         } else if settings.discipline != Discipline::FsbStrict {
             this.fair.note_light(settings, info.charge, now);
             (assignment.fair, assignment.tag) = (false, Tag::PLAIN);

@@ -36,7 +36,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             return;
         }
         counters[assignment.account].overflows += u64::from(!alone);
-        self.fair.set_arrival_light(false);
+        self.fair.make_arrival_heavy();
         (self.current.takes_place, assignment.buffer) = (!drops, settings.last);
     }
 
