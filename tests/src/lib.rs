@@ -24,6 +24,7 @@ pub mod wire;
 pub use fsb::{ClassStatus, Status, backend, binary, config_file, is_relay};
 pub use home::Home;
 pub use host::{Host, Outcome};
+pub use lab_scenes::quantile;
 pub use network::{Pair, Router, Tunnel};
 
 use std::time::{Duration, Instant};
@@ -44,11 +45,4 @@ pub fn wait_for(what: &str, limit: Duration, mut condition: impl FnMut() -> bool
         assert!(Instant::now() < deadline, "waited {limit:?} in vain until {what}");
         std::thread::sleep(millis(50));
     }
-}
-
-/// The value that `fraction` of `values` do not exceed.
-pub fn quantile<T: Copy + Ord>(values: &[T], fraction: f64) -> Option<T> {
-    let mut sorted = values.to_vec();
-    sorted.sort_unstable();
-    sorted.get(((values.len() as f64 * fraction).ceil() as usize).saturating_sub(1)).copied()
 }

@@ -42,6 +42,8 @@ enum Benchmark {
     Latency,
     /// Everyday traffic through a home router, beside CAKE
     Scenes,
+    /// Scenes drawn at random, beside CAKE
+    Random,
     /// flent's RRUL test, beside CAKE
     Rrul,
     /// What the ACK filter gains on a lopsided link, beside CAKE's
@@ -74,6 +76,7 @@ pub fn run(args: &Args) -> Result<()> {
         Benchmark::Memory => lab::run(guest, &["memory"]),
         Benchmark::Latency => latency(guest, &args.only),
         Benchmark::Scenes => scenes::run(guest, &args.only, &args.scenes),
+        Benchmark::Random => scenes::random(guest, &args.scenes),
         Benchmark::Rrul => rrul::run(guest, &args.scenes.for_fsb()),
         Benchmark::AckFilter => lab::run(guest, &["ack-filter"]),
         Benchmark::Autorate => {

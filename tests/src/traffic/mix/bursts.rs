@@ -1,6 +1,6 @@
 //! A UDP flow of bursts at a steady pace: a call's packets, a video's frames, or a flood.
 
-use super::{Actor, Measured, Site};
+use super::{Actor, Bursts, Measured, Site};
 use crate::traffic::Datagrams;
 use crate::wire::{prepare, receive_stamped, wall_clock};
 use crate::{millis, seconds};
@@ -14,21 +14,17 @@ const READ_EVERY: Duration = millis(50);
 /// Ethernet's and UDP's.
 const HEADERS: usize = 22;
 
-#[derive(Clone, Copy)]
-pub struct Bursts {
-    pub interval: Duration,
-    /// The length of each Ethernet frame.
-    pub bytes: usize,
-    pub packets: u32,
-    /// The packets of every sixtieth burst, as for a video's key frames.
-    pub key_packets: u32,
-}
-
 impl From<Datagrams> for Bursts {
     /// Datagrams closer than 200 µs go together, to save on timers.
     fn from(Datagrams { bytes, interval, .. }: Datagrams) -> Self {
         let packets = (200_000 / interval.as_nanos().max(1)).max(1) as u32;
-        Self { interval: interval * packets, bytes, packets, key_packets: packets }
+        Self {
+            interval: interval * packets,
+            phase: Duration::ZERO,
+            bytes,
+            packets,
+            key_packets: packets,
+        }
     }
 }
 
@@ -107,8 +103,12 @@ impl Actor for Flow<'_> {
     }
 
     fn act(&mut self, now: Duration, window: &Range<Duration>) {
+        let start = *self.start.get_or_insert(now + self.shape.phase);
+        if now < start {
+            return self.due = start;
+        }
         let (number, sent) = (self.bursts.len() as u32, wall_clock());
-        let packets = if number % 60 == 0 { self.shape.key_packets } else { self.shape.packets };
+        let packets = self.shape.packets_of(number);
         self.bursts.push(Burst { sent, missing: packets });
         for packet in 0..packets {
             self.payload[..8].copy_from_slice(bytemuck::bytes_of(&[number, packet]));
@@ -117,9 +117,8 @@ impl Actor for Flow<'_> {
         if window.contains(&sent) {
             self.measured.sent += u64::from(packets);
         }
-        // A little jitter keeps flows from falling into step with each other or with the link.
-        let intervals = f64::from(number + 1) + self.site.random.random_range(0.0..0.5);
-        self.due = *self.start.get_or_insert(now) + self.shape.interval.mul_f64(intervals);
+        let intervals = f64::from(number + 1) + self.site.random.random_range(Bursts::JITTER);
+        self.due = start + self.shape.interval.mul_f64(intervals);
         if now > self.last_read + READ_EVERY {
             self.last_read = now;
             self.read(window);
@@ -129,6 +128,8 @@ impl Actor for Flow<'_> {
     fn finish(mut self: Box<Self>, window: &Range<Duration>) -> Measured {
         self.read(window);
         let counted = self.bursts.iter().filter(|burst| window.contains(&burst.sent));
-        Measured { lost: counted.map(|burst| u64::from(burst.missing)).sum(), ..self.measured }
+        let lost = counted.clone().map(|burst| u64::from(burst.missing)).sum();
+        let broken = counted.filter(|burst| burst.missing != 0).count() as u64;
+        Measured { lost, broken, ..self.measured }
     }
 }

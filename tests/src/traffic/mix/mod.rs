@@ -9,7 +9,7 @@ mod pages;
 mod tcp_options;
 mod transfers;
 
-pub use bursts::Bursts;
+pub use lab_scenes::{Bursts, Kind, Measured, Source};
 
 use crate::wire::wall_clock;
 use crate::{Home, Router, seconds};
@@ -26,46 +26,6 @@ use std::time::Duration;
 /// How long the last datagrams have to arrive.
 const GRACE: Duration = seconds(5);
 const TIMER: Token = Token(usize::MAX);
-
-#[derive(Clone, Copy)]
-pub struct Source {
-    /// Its number in the home.
-    pub host: u8,
-    pub dscp: u8,
-    pub kind: Kind,
-}
-
-#[derive(Clone, Copy)]
-pub enum Kind {
-    Bursts(Bursts),
-    /// TCP flows that never end.
-    Transfers {
-        count: usize,
-        congestion_control: &'static str,
-    },
-    /// Page loads, one after another, each over new connections of `bytes` each.
-    Pages {
-        connections: usize,
-        bytes: usize,
-    },
-}
-
-/// What a source did after the warm-up.
-#[derive(Default)]
-pub struct Measured {
-    /// The payload that arrived.
-    pub bytes: u64,
-    /// The same with its headers, from Ethernet's on.
-    pub frame_bytes: u64,
-    /// Whole bursts' one-way delays, transfers' smoothed round trips, or pages' load times.
-    pub times: Vec<Duration>,
-    /// Datagrams sent.
-    pub sent: u64,
-    /// Datagrams that never came, or segments that transfers sent again.
-    pub lost: u64,
-    /// Datagrams that came after a later one, in the warm-up too.
-    pub reordered: u64,
-}
 
 pub struct Mix<'a> {
     pub home: &'a Home,

@@ -1,15 +1,13 @@
 //! Page loads, each timed from its first SYN to its last byte.
 
 use super::connections::Connections;
-use super::{Actor, Measured, Site};
+use super::{Actor, Kind, Measured, Site};
+use crate::quantile;
 use crate::wire::wall_clock;
-use crate::{millis, quantile};
 use rand::Rng;
 use std::ops::Range;
 use std::os::fd::RawFd;
 use std::time::Duration;
-
-const PAUSE: Range<Duration> = millis(200)..millis(400);
 
 pub(super) struct Pages<'a> {
     connections: Connections<'a>,
@@ -53,7 +51,7 @@ impl Actor for Pages<'_> {
         if let Some(began) = self.began.take_if(|_| self.connections.completed == self.parallel) {
             let now = wall_clock();
             self.load_times.extend(window.contains(&now).then(|| now - began));
-            self.due = now + self.connections.site.random.random_range(PAUSE);
+            self.due = now + self.connections.site.random.random_range(Kind::PAUSE);
         }
     }
 

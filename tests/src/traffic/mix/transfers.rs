@@ -2,14 +2,10 @@
 
 use super::connections::Connections;
 use super::tcp_options::info;
-use super::{Actor, Measured, Site};
-use crate::millis;
+use super::{Actor, Kind, Measured, Site};
 use std::ops::Range;
 use std::os::fd::RawFd;
 use std::time::Duration;
-
-/// Between the starts of flows, and later between samples of their round trips.
-const STEP: Duration = millis(7);
 
 pub(super) struct Transfers<'a> {
     connections: Connections<'a>,
@@ -48,7 +44,7 @@ impl Actor for Transfers<'_> {
     }
 
     fn act(&mut self, now: Duration, window: &Range<Duration>) {
-        self.due = now + STEP;
+        self.due = now + Kind::STEP;
         if self.unopened > 0 {
             self.unopened -= 1;
             self.connections.dial();

@@ -1,10 +1,10 @@
 //! The scenes: who sends what, and on which links.
 
-use super::link::{Link, MBIT};
 use lab::frames::{CS1, DF, EF};
 use lab::seconds;
 use lab::traffic::Datagrams;
 use lab::traffic::mix::{Bursts, Kind, Source};
+use lab_scenes::link::{Link, MBIT};
 
 /// What a source stands for, which decides its figures and its targets.
 #[derive(Clone, Copy, PartialEq)]
@@ -73,16 +73,8 @@ fn game(link: Link, host: u8) -> Part {
 /// Thirty frames a second. The sizes are those on the usual link.
 fn video(link: Link, host: u8, kbit: f64, key_frame_kilobytes: Option<f64>) -> Part {
     let frame = (kbit * 1e3 / 8.0 / 30.0 * link.scale()).max(100.0);
-    let packets = (frame / 1214.0).ceil();
-    let bytes = frame / packets;
-    let key = key_frame_kilobytes.map_or(packets, |size| size * 1e3 * link.scale() / bytes);
-    let bursts = Bursts {
-        interval: seconds(1) / 30,
-        bytes: bytes as usize,
-        packets: packets as u32,
-        key_packets: key.ceil() as u32,
-    };
-    part("video", Role::Video, host, DF, Kind::Bursts(bursts))
+    let key_frame = key_frame_kilobytes.map_or(frame, |size| size * 1e3 * link.scale());
+    part("video", Role::Video, host, DF, Kind::Bursts(Bursts::video(frame, key_frame)))
 }
 
 fn flood(dscp: u8, rate: u64) -> Part {

@@ -1,10 +1,10 @@
 //! Turns a run's measurements into the figures of its row, each with its target.
 
 use super::catalogue::{Part, Role, Scene};
-use super::link::Link;
 use super::targets::Target;
 use lab::traffic::mix::Measured;
 use lab::{Status, quantile};
+use lab_scenes::link::Link;
 use std::collections::BTreeMap;
 
 #[derive(Clone, Copy)]

@@ -2,22 +2,19 @@
 
 mod catalogue;
 mod figures;
-mod link;
+pub mod random;
 mod selection;
+mod stage;
 mod targets;
 
 use super::peers::Shaper;
 use catalogue::{SCENES, Scene};
 use figures::Cell;
-use lab::traffic::mix::Mix;
-use lab::{Home, Router};
-use link::Link;
+use lab_scenes::link::{self, Link};
 use selection::Word;
+use stage::Stage;
 use std::time::Duration;
 use targets::Score;
-
-/// Beyond this share of its time, the guest's processor may be the bottleneck.
-const BUSIEST: f64 = 0.85;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,30 +52,10 @@ impl Args {
 }
 
 fn measure(scene: &Scene, link: Link, shaper: Shaper, flags: &str) -> Vec<Cell> {
-    let home = Home::new(scene.ipv6);
-    let Router { client, router, server } = &home.network;
-    client.sysctl("net/ipv4/tcp_ecn", if scene.ecn { "1" } else { "0" });
-    // With all the delay on the way back, a one-way delay is the queue's alone.
-    Home::delay(if link.incoming { client } else { server }, link.round_trip);
-    shaper.shape_uplink(router, link.incoming, link.rate, flags);
-
     let parts = (scene.parts)(link);
-    let mix = Mix {
-        home: &home,
-        incoming: link.incoming,
-        warm_up: link.warm_up(),
-        length: link.length(),
-    };
     let sources = parts.iter().map(|part| part.source).collect::<Vec<_>>();
-    let play = || mix.run(&sources);
-    // On a slow link the pauses are so long that halting is cheaper.
-    let (measured, busy) =
-        if link.rate < Link::USUAL.rate { (play(), 0.0) } else { lab::idle::without_halting(play) };
-    if busy > BUSIEST {
-        let (name, percent) = (shaper.name(), 100.0 * busy);
-        println!("warning: {name} on {link} kept the guest {percent:.0}% busy; distrust its row");
-    }
-    let status = (shaper == Shaper::Fsb).then(|| router.status());
+    let stage = Stage { link, ipv6: scene.ipv6, ecn: scene.ecn };
+    let (measured, status) = stage.play(&sources, shaper, flags);
     figures::row(scene, link, &parts, &measured, status.as_ref())
 }
 

@@ -1,7 +1,7 @@
 //! The words of `--only`.
 
 use super::catalogue::{SCENES, Scene};
-use super::link::{Link, parse_rate, parse_round_trip};
+use lab_scenes::link::{Link, parse_rate, parse_round_trip};
 use std::mem::discriminant;
 use std::time::Duration;
 

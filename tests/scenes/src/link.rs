@@ -1,6 +1,5 @@
 //! The link that a scene plays on.
 
-use lab::{millis, seconds};
 use std::fmt;
 use std::time::Duration;
 
@@ -18,7 +17,11 @@ impl Link {
     pub const USUAL: Self = Self::outgoing(20, 20);
 
     pub const fn outgoing(mbit: u64, round_trip_ms: u64) -> Self {
-        Self { rate: mbit * MBIT, round_trip: millis(round_trip_ms), incoming: false }
+        Self {
+            rate: mbit * MBIT,
+            round_trip: Duration::from_millis(round_trip_ms),
+            incoming: false,
+        }
     }
 
     pub const fn incoming(mbit: u64, round_trip_ms: u64) -> Self {
@@ -38,13 +41,13 @@ impl Link {
     /// Long enough for several of CUBIC's cycles, and for a 99th percentile of each flow. Light
     /// flows send more often on a fast link, so less time serves there.
     pub fn length(self) -> Duration {
-        let for_samples = seconds(10).div_f64(self.scale().max(1.0));
+        let for_samples = Duration::from_secs(10).div_f64(self.scale().max(1.0));
         for_samples.max(120 * self.round_trip).max(5000 * self.packet_time())
     }
 
     /// Long enough for the losses of slow start to be mended.
     pub fn warm_up(self) -> Duration {
-        (self.length() / 3).max(millis(1500))
+        (self.length() / 3).max(Duration::from_millis(1500))
     }
 }
 
