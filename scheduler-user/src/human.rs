@@ -49,11 +49,22 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> St
     table.trim_fmt()
 }
 
-/// A name from outside, with its control characters made harmless to a terminal.
+/// A name from outside, with all escaped that is not [printable](is_printable).
 pub fn printable(name: &str) -> String {
     name.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() })
+        .map(|c| if is_printable(c) { c.into() } else { c.escape_default().to_string() })
         .collect()
+}
+
+/// Whether it is mere text to a terminal and in XML.
+pub fn is_printable(c: char) -> bool {
+    let reorders = matches!(
+        c,
+        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+    );
+    let ends_line = matches!(c, '\u{2028}' | '\u{2029}');
+    let is_not_xml = matches!(c, '\u{fffe}' | '\u{ffff}');
+    !(c.is_control() || reorders || ends_line || is_not_xml)
 }
 
 #[cfg(test)]

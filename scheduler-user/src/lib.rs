@@ -21,6 +21,7 @@ mod kernel;
 mod planning;
 mod relay;
 mod schedule;
+mod terminal;
 mod top;
 
 pub use cli::run;

@@ -57,6 +57,25 @@ mod host {
     }
 
     #[test]
+    fn a_name_may_hold_any_bytes_and_is_shown_as_text() {
+        let host = Host::new();
+        let add = r#"ip link add "$(printf 'caf\351')" up type veth peer name "$(printf 'e\033[31m')""#;
+        lab::Outcome::of(host.command("sh").args(["-c", add])).ok();
+        let daemon = Daemon::start(&host, "interfaces: { caf?*: { egress: { rate: 2mbit } } }");
+        await_shapers(&host, &[r"caf\xe9 egress 2"]);
+        drop(daemon);
+        assert!(host.fsb(r"doctor caf\xe9").ok().contains(r"caf\xe9 reports 10 Gbit/s"));
+        host.fsb(r"detach caf\xe9").ok();
+
+        let attach = format!("attach --rate 3mbit --backend {}", backend());
+        for command in [&attach, "set --m 2", "status", "doctor", "detach"] {
+            let text = host.fsb(&format!("{command} e\x1b[31m")).ok();
+            assert!(text.contains(r"e\u{1b}[31m") && !text.contains('\x1b'), "{text}");
+        }
+        await_shapers(&host, &[]);
+    }
+
+    #[test]
     fn check_names_what_a_pattern_matches_and_attach_takes_its_settings() {
         let host = Host::new();
         host.run("ip link add ppp0 type veth peer name ppp1");

@@ -66,7 +66,8 @@ impl Site<'_> {
     fn refusal_without_btf(self) -> Option<String> {
         let name = &self.link.name;
         let encrypting = ENCRYPTING_FEATURES.into_iter().find(|(feature, module)| {
-            Path::new("/sys/module").join(module).exists() && device::has_feature(name, feature)
+            Path::new("/sys/module").join(module).exists()
+                && device::has_feature(self.link, feature)
         });
         let (what, fix) = if let Some((feature, _)) = encrypting {
             (format!("has {feature} on"), format!("run `ethtool -K {name} {feature} off`"))

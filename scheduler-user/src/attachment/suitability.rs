@@ -47,7 +47,7 @@ pub fn link_facts(link: &Link, policy: &Policy, backend: Backend) -> LinkFacts {
     LinkFacts {
         mtu: link.mtu,
         ethernet: link.link_type == LinkType::Ethernet,
-        speed: unshaped.then(|| device::speed(&link.name)).flatten(),
+        speed: unshaped.then(|| device::speed(link)).flatten(),
         gso_max_size: if whole { link.gso_max_size } else { 0 },
         backpressure: if unshaped { Backpressure::of_kind(&link.kind) } else { Backpressure::Firm },
     }

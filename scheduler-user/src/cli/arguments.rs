@@ -2,7 +2,8 @@
 
 use crate::config::meanings::{self, as_flags};
 use crate::config::{doubts, is_link_keyword, nearest};
-use crate::human::printable;
+use crate::human::{is_printable, printable};
+use crate::terminal::{self, printable_lines};
 use clap::Parser;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use std::ffi::OsString;
@@ -18,7 +19,7 @@ pub fn parse<T: Parser>() -> T {
     };
     let mut error = match parsed {
         Ok(command) => {
-            doubts.iter().for_each(|doubt| eprintln!("warning: {}", printable(doubt)));
+            terminal::warn(doubts);
             return command;
         }
         Err(error) => error,
@@ -27,8 +28,14 @@ pub fn parse<T: Parser>() -> T {
         advise(&mut error, &T::command(), &words);
     }
     let message = error.render().to_string();
-    if error.kind() == ErrorKind::ValueValidation && as_flags(&message) != message {
-        eprint!("{}", as_flags(&message));
+    let reworded = match error.kind() {
+        ErrorKind::ValueValidation => as_flags(&message),
+        _ => message.clone(),
+    };
+    // clap quotes a wrong word as it is, among its own colours.
+    let is_odd = |word: &OsString| !word.to_string_lossy().chars().all(is_printable);
+    if error.use_stderr() && (reworded != message || words.iter().any(is_odd)) {
+        eprint!("{}", printable_lines(&reworded));
         std::process::exit(error.exit_code());
     }
     error.exit()

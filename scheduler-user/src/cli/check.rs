@@ -4,9 +4,9 @@ use crate::attachment::preview::{self, Checked, Preview};
 use crate::config::ConfigFile;
 use crate::config::patterns::is_pattern;
 use crate::human::{self, printable};
+use crate::terminal;
 use anyhow::Result;
 use scheduler_common::Rate;
-use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -19,12 +19,12 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let file = ConfigFile::read(&args.file)?;
     // A value that was misread may be the cause of a mistake below.
-    file.warnings().for_each(|warning| eprintln!("warning: {warning}"));
+    terminal::warn(file.warnings());
     let (mut sections, mut warnings) = (Vec::new(), Vec::new());
     for Checked { device, direction, is_here, matches, preview } in preview::check(&file)? {
         let title = format!("{} {direction}", printable(device));
         let all = preview.schedule.warnings.iter();
-        warnings.extend(all.map(|warning| format!("warning: {title}: {warning}")));
+        warnings.extend(all.map(|warning| format!("{title}: {warning}")));
         let absence = match Vec::from_iter(matches.iter().map(|name| printable(name))) {
             _ if !is_pattern(device) => "no such interface here, so".into(),
             names if names.is_empty() => "it matches no interface here;".into(),
@@ -37,11 +37,11 @@ pub fn run(args: &Args) -> Result<()> {
         ));
     }
     if sections.is_empty() {
-        warnings.push("warning: the file lists no interface, so nothing is scheduled".into());
+        warnings.push("the file lists no interface, so nothing is scheduled".into());
     }
-    sections.push(format!("{} is valid; metrics: {}", file.title, file.metrics));
-    warnings.iter().for_each(|warning| eprintln!("{warning}"));
-    Ok(writeln!(std::io::stdout(), "{}", sections.join("\n\n"))?)
+    sections.push(format!("{} is valid; metrics: {}", printable(&file.title), file.metrics));
+    terminal::warn(warnings);
+    terminal::answer(&sections.join("\n\n"))
 }
 
 /// The rate and the link that the figures are for, and what of them is assumed. `absence` says why

@@ -2,9 +2,9 @@
 
 use super::target::close;
 use crate::attachment::{Attachment, Manager, find_link};
+use crate::terminal;
 use anyhow::Result;
 use scheduler_common::layout::Direction;
-use std::io::Write;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,5 +29,5 @@ pub fn run(args: &Args) -> Result<()> {
 
     Attachment::await_unloading(&removed);
     let outcome = if removed.is_empty() { "nothing was attached" } else { "detached" };
-    Ok(writeln!(std::io::stdout(), "{}: {outcome}", link.name)?)
+    terminal::answer(&format!("{}: {outcome}", link.name))
 }

@@ -1,10 +1,9 @@
 //! `fsb import`.
 
 use crate::config::printing;
-use crate::human::printable;
 use crate::import::{Choice, Findings};
+use crate::terminal;
 use anyhow::Result;
-use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -33,6 +32,6 @@ pub fn run(Args { files, device, ingress }: &Args) -> Result<()> {
     };
     let policies = read.and_then(|()| findings.policies(choice));
     // They may explain a failure too.
-    findings.warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
-    Ok(write!(std::io::stdout(), "{}", printing::to_yaml(&policies?))?)
+    terminal::warn(&findings.warnings);
+    terminal::answer(printing::to_yaml(&policies?).trim_end())
 }

@@ -2,9 +2,9 @@
 
 use crate::attachment::Status;
 use crate::config::printing;
+use crate::terminal;
 use anyhow::Result;
 use scheduler_common::layout::Direction;
-use std::io::Write;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,5 +27,5 @@ pub fn run(args: &Args) -> Result<()> {
         ((name, direction), if args.all { settings.effective } else { settings.stated })
     };
     let policies = attached.into_iter().map(entry).collect();
-    Ok(write!(std::io::stdout(), "{}", printing::to_yaml(&policies))?)
+    terminal::answer(printing::to_yaml(&policies).trim_end())
 }

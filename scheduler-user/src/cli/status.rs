@@ -3,10 +3,10 @@
 use crate::attachment::{AutorateStatus, ClassStatus, Status, Usage};
 use crate::config::FlowModeName;
 use crate::human::{self, or_dash};
+use crate::terminal;
 use anyhow::Result;
 use scheduler_common::Rate;
 use scheduler_common::counters::DropReason;
-use std::io::Write;
 use std::time::Duration;
 
 /// How long `--hosts` measures for.
@@ -33,9 +33,10 @@ pub fn run(args: &Args) -> Result<()> {
     if args.hosts {
         Usage::measure(&mut all, WATCH);
     }
-    let text = if args.json {
-        serde_json::to_string_pretty(&serde_json::json!({ "interfaces": all }))?
-    } else if all.is_empty() {
+    if args.json {
+        return terminal::answer_json(&serde_json::json!({ "interfaces": all }));
+    }
+    let text = if all.is_empty() {
         "fsb is not attached to any interface of this network namespace".into()
     } else {
         let describe = |status| {
@@ -43,7 +44,7 @@ pub fn run(args: &Args) -> Result<()> {
         };
         all.iter().map(describe).collect::<Vec<_>>().join("\n\n")
     };
-    Ok(writeln!(std::io::stdout(), "{text}")?)
+    terminal::answer(&text)
 }
 
 fn describe_usage(status: &Status) -> String {

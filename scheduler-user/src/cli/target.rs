@@ -4,9 +4,9 @@ use crate::attachment::{Applied, Manager};
 use crate::config::{ConfigFile, Mistake, Policy};
 use crate::human;
 use crate::schedule::{LinkFacts, Schedule};
+use crate::terminal;
 use anyhow::Result;
 use scheduler_common::layout::Direction;
-use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -35,7 +35,7 @@ impl Target {
     pub fn read_file(&self) -> Result<Option<ConfigFile>> {
         let file = self.config.as_deref().map(ConfigFile::read).transpose()?;
         let doubts = file.iter().flat_map(|it| it.warnings_for(&self.interface, self.direction()));
-        doubts.for_each(|warning| eprintln!("warning: {warning}"));
+        terminal::warn(doubts);
         Ok(file)
     }
 
@@ -74,11 +74,11 @@ impl Target {
             }
             None => format!("changed, and scheduling {pace}"),
         };
-        schedule.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        let title = format!("{} {}", self.interface, self.direction());
+        terminal::warn(&schedule.warnings);
+        let title = format!("{} {}", human::printable(&self.interface), self.direction());
         let removals: String =
             removed.iter().map(|it| format!("{title}: removed {it}\n")).collect();
-        Ok(writeln!(std::io::stdout(), "{removals}{title}: {what}\n{}", schedule.table())?)
+        terminal::answer(&format!("{removals}{title}: {what}\n{}", schedule.table()))
     }
 }
 
@@ -86,5 +86,5 @@ impl Target {
 pub fn close(mut manager: Manager) {
     let warnings = std::mem::take(&mut manager.warnings);
     drop(manager);
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    terminal::warn(warnings);
 }

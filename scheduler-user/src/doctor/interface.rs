@@ -54,8 +54,8 @@ fn carrier(Link { name, up, carrier, .. }: &Link) -> Finding {
     }
 }
 
-fn speed(Link { name, kind, .. }: &Link) -> Finding {
-    let speed = device::speed(name);
+fn speed(link @ Link { name, kind, .. }: &Link) -> Finding {
+    let speed = device::speed(link);
     if let Some(caveat) = Backpressure::of_kind(kind).caveat() {
         let reported = speed.map_or("no speed".into(), |speed| human::rate(Rate(speed)));
         return Verdict::Warning.with(

@@ -214,12 +214,22 @@ pub fn load_program(
             let log = String::from_utf8_lossy(&log);
             // After the log's end come the remains of paths that the verifier has erased.
             let lines: Vec<_> = log.split('\0').next().unwrap_or_default().lines().collect();
-            format!(
+            VerifierLog(format!(
                 "the kernel refused the program {name}:\n{}\n",
                 lines[lines.len().saturating_sub(40)..].join("\n")
-            )
+            ))
         })
     })
+}
+
+/// Why the kernel refused a program. It is the only error that has several lines.
+#[derive(Debug)]
+pub struct VerifierLog(String);
+
+impl std::fmt::Display for VerifierLog {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
 }
 
 pub fn program_with_id(id: u32) -> io::Result<OwnedFd> {

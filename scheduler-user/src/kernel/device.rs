@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use super::netlink::Link;
 use anyhow::{Context, Result};
 use std::fs::File;
 use std::io;
@@ -17,10 +18,10 @@ const FEATURE_NAMES: u32 = 4;
 const MOST_FEATURES: usize = 1024;
 const SO_NETNS_COOKIE: libc::c_int = 71;
 
-fn request_for(name: &str) -> libc::ifreq {
+fn request_for(name: &[u8]) -> libc::ifreq {
     // SAFETY: integers and a pointer, all valid when zero.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    for (place, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+    for (place, &byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name) {
         *place = byte as _;
     }
     request
@@ -36,21 +37,21 @@ fn control(fd: impl AsFd, command: libc::c_ulong, request: &mut libc::ifreq) -> 
 }
 
 /// `words` starts with the command, and has room for all of its answer.
-fn ethtool(name: &str, words: &mut [u32]) -> io::Result<()> {
-    let mut request = request_for(name);
+fn ethtool(link: &Link, words: &mut [u32]) -> io::Result<()> {
+    let mut request = request_for(&link.raw_name);
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     control(UnixDatagram::unbound()?, libc::SIOCETHTOOL, &mut request)
 }
 
 /// Whether `ethtool -k` would show `feature` as on.
-pub fn has_feature(name: &str, feature: &str) -> bool {
+pub fn has_feature(link: &Link, feature: &str) -> bool {
     // Three words, and then 32 bytes for each name.
     let mut names = vec![0_u32; 3 + 8 * MOST_FEATURES];
     names[..2].copy_from_slice(&[ETHTOOL_GSTRINGS, FEATURE_NAMES]);
     // Two words, and then four for every 32 features, of which the third has those that are on.
     let mut states = vec![0_u32; 2 + MOST_FEATURES / 8];
     states[..2].copy_from_slice(&[ETHTOOL_GFEATURES, MOST_FEATURES as u32 / 32]);
-    if ethtool(name, &mut names).and_then(|()| ethtool(name, &mut states)).is_err() {
+    if ethtool(link, &mut names).and_then(|()| ethtool(link, &mut states)).is_err() {
         return false;
     }
     let mut names = bytemuck::cast_slice::<_, u8>(&names[3..]).chunks(32);
@@ -59,11 +60,11 @@ pub fn has_feature(name: &str, feature: &str) -> bool {
 }
 
 /// The speed that the device reports, in bits a second. /sys may show another namespace's devices.
-pub fn speed(name: &str) -> Option<u64> {
+pub fn speed(link: &Link) -> Option<u64> {
     // `struct ethtool_cmd`, which keeps the megabits in the low halves of two of its words.
     let mut answer = [0_u32; 11];
     answer[0] = ETHTOOL_GSET;
-    ethtool(name, &mut answer).ok()?;
+    ethtool(link, &mut answer).ok()?;
     let megabits = answer[3] & 0xffff | answer[7] << 16;
     (megabits != 0 && megabits != u32::MAX).then(|| u64::from(megabits) * 1_000_000)
 }
@@ -75,7 +76,7 @@ pub fn open_tap(name: &str) -> Result<OwnedFd> {
         File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
     let file = file
         .context("cannot open /dev/net/tun; load the tun module, or allow access to that device")?;
-    let mut request = request_for(name);
+    let mut request = request_for(name.as_bytes());
     request.ifr_ifru.ifru_flags =
         (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR | libc::IFF_TUN_EXCL)
             as libc::c_short;

@@ -14,6 +14,7 @@ pub mod programs;
 pub mod readable;
 pub mod shared_map;
 
+pub use bpf::VerifierLog;
 pub use btf::KernelTypes;
 
 /// Whether `error` came from a system call that failed with one of `codes`.

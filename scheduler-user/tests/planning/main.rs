@@ -5,6 +5,7 @@ mod captures;
 mod directions;
 mod frames;
 mod inputs;
+mod names;
 mod plan;
 mod plots;
 mod program;

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
+use std::str::Utf8Chunk;
 
 /// An alternative name may be this long. An interface's own has at most 15.
 pub const MAX_NAME_BYTES: usize = 127;
@@ -70,7 +71,10 @@ impl Remote {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub index: u32,
+    /// Bytes that are not UTF-8 are spelled like `\xe9`.
     pub name: String,
+    /// The name as the kernel has it.
+    pub raw_name: Vec<u8>,
     pub link_type: LinkType,
     /// The kind as `ip link add` names it, or empty for a card.
     pub kind: String,
@@ -112,9 +116,12 @@ impl Link {
         let data = attribute(details, libc::IFLA_INFO_DATA).unwrap_or_default();
         let is_set = |attributes, kind| attribute(attributes, kind).is_some_and(|it| it != [0]);
         let bridged = attribute(details, libc::IFLA_INFO_SLAVE_KIND) == Some(b"bridge\0");
+        let raw_name = attribute(attributes, libc::IFLA_IFNAME)?.split(|&byte| byte == 0).next()?;
+        let spell = |part: Utf8Chunk| format!("{}{}", part.valid(), part.invalid().escape_ascii());
         Some(Self {
             index: word(body, 4),
-            name: text(attribute(attributes, libc::IFLA_IFNAME)?),
+            name: raw_name.utf8_chunks().map(spell).collect(),
+            raw_name: raw_name.into(),
             link_type: match u16::from_ne_bytes([body[2], body[3]]) {
                 libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK => LinkType::Ethernet,
                 libc::ARPHRD_NONE | libc::ARPHRD_VOID | libc::ARPHRD_PPP | ARPHRD_RAWIP => {
@@ -161,8 +168,14 @@ impl Netlink {
         if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
             return Ok(None);
         }
-        let name = DefaultNla::new(libc::IFLA_ALT_IFNAME, [name.as_bytes(), &[0]].concat());
-        self.get_link(message(0, vec![LinkAttribute::Other(name)]))
+        let query = DefaultNla::new(libc::IFLA_ALT_IFNAME, [name.as_bytes(), &[0]].concat());
+        match self.get_link(message(0, vec![LinkAttribute::Other(query)]))? {
+            // The kernel does not know our spelling of a name that is not UTF-8.
+            None if name.contains("\\x") => {
+                Ok(self.links()?.into_iter().find(|it| it.name == name))
+            }
+            found => Ok(found),
+        }
     }
 
     pub fn link(&mut self, index: u32) -> Result<Option<Link>> {

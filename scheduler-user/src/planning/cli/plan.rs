@@ -96,7 +96,7 @@ pub fn run(args: &Args) -> Result<()> {
     if let (Some(path), Some(device)) = (&args.write, &args.device) {
         let direction = if args.ingress { Direction::INGRESS } else { Direction::EGRESS };
         file::write(path, &file::text(&request, &plan, device, direction))?;
-        report.text += &format!("\nWrote {}.", path.display());
+        report.text += &format!("\nWrote {}.", human::printable(&path.to_string_lossy()));
     }
     report.print(args.json)
 }

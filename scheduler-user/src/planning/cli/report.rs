@@ -1,10 +1,9 @@
 //! A command's answer, for a person or for a program.
 
-use crate::human;
+use crate::{human, terminal};
 use anyhow::Result;
 use scheduler_common::Nanos;
 use serde_json::Value;
-use std::io::{Write, stderr, stdout};
 
 pub struct Report {
     pub text: String,
@@ -18,13 +17,11 @@ impl Report {
     pub fn print(mut self, as_json: bool) -> Result<()> {
         if as_json {
             self.json["warnings"] = self.warnings.clone().into();
-            writeln!(stdout(), "{:#}", self.json)?;
+            terminal::answer_json(&self.json)?;
         } else {
-            writeln!(stdout(), "{}", self.text)?;
+            terminal::answer(&self.text)?;
         }
-        for warning in &self.warnings {
-            writeln!(stderr(), "warning: {warning}")?;
-        }
+        terminal::warn(self.warnings);
         Ok(())
     }
 }
