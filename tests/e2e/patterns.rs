@@ -59,7 +59,8 @@ mod host {
     #[test]
     fn a_name_may_hold_any_bytes_and_is_shown_as_text() {
         let host = Host::new();
-        let add = r#"ip link add "$(printf 'caf\351')" up type veth peer name "$(printf 'e\033[31m')""#;
+        let add =
+            r#"ip link add "$(printf 'caf\351')" up type veth peer name "$(printf 'e\033[31m')""#;
         lab::Outcome::of(host.command("sh").args(["-c", add])).ok();
         let daemon = Daemon::start(&host, "interfaces: { caf?*: { egress: { rate: 2mbit } } }");
         await_shapers(&host, &[r"caf\xe9 egress 2"]);

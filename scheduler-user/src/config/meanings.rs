@@ -64,7 +64,7 @@ const SETTING_KEYS: &[Row] = &[
 const CLASS_KEYS: &[Row] = &[
     ("latency target deadline bound max-delay", "write `delay: {}`"),
     ("limit packets size", "write `threshold: {}`, in packets"),
-    ("rate bandwidth ceil max min", "`share` is what a class may use at its own priority, and `police` caps it"),
+    ("rate bandwidth ceil max min", "`share` is what a class may use at its own priority, and `police` with `excess: drop` caps it"),
     ("prio priority", "the classes' order is their priority, highest first"),
     ("rules rule filter filters", "a class's rules go under `match:`"),
     ("tos diffserv", "write code points like `dscp: EF`"),

@@ -3,6 +3,7 @@
 mod backpressure;
 mod classes;
 pub mod defaults;
+mod futile;
 pub mod fwmark;
 mod isolation;
 mod presets;
@@ -13,7 +14,7 @@ pub mod thresholds;
 
 pub use backpressure::Backpressure;
 
-use crate::config::{AckFilterName, ClassSpec, Mistake, Policy, Rule, Switch};
+use crate::config::{ClassSpec, Mistake, Policy, Rule, Switch};
 use crate::human;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::counters::Account;
@@ -127,18 +128,18 @@ impl Schedule {
         let warnings = [
             caveat
                 .map(|text| format!("{text}; give a rate"))
-                .or_else(|| missed_delays(policy, &classes, &settings)),
+                .or_else(|| missed_delays(policy, &classes, &settings, link, direction)),
             unseen_fields(policy, &classes, direction),
-            idle_setting(policy),
         ];
         let unreached = reach::warnings(policy, &classes, settings.default_class, direction);
+        let futile = futile::warnings(policy, &classes, sizing.rate, direction);
         let names = classes.into_iter().map(|class| class.name).collect();
         Ok(Self {
             settings,
             rules,
             names,
             rate: sizing.rate,
-            warnings: warnings.into_iter().flatten().chain(unreached).collect(),
+            warnings: warnings.into_iter().flatten().chain(futile).chain(unreached).collect(),
         })
     }
 
@@ -206,14 +207,20 @@ pub fn jump_chance(probability: f64) -> u64 {
 }
 
 /// Says where a class's bound is missing, or above the delay that it asks for.
-fn missed_delays(policy: &Policy, classes: &[ClassSpec], settings: &Settings) -> Option<String> {
+fn missed_delays(
+    policy: &Policy,
+    classes: &[ClassSpec],
+    settings: &Settings,
+    link: &LinkFacts,
+    direction: Direction,
+) -> Option<String> {
     if !settings.pace_known {
         return Some(
             "the device reports no speed, so there is no delay bound; give a rate to get one"
                 .into(),
         );
     }
-    let miss = |(index, class): (usize, &ClassSpec)| {
+    let miss = |settings: &Settings, index: usize, class: &ClassSpec| {
         let (delay, bound) = (class.delay?.0, settings.delay_bound(Class::new(index)));
         let name = human::printable(&class.name);
         match bound {
@@ -226,7 +233,17 @@ fn missed_delays(policy: &Policy, classes: &[ClassSpec], settings: &Settings) ->
             _ => None,
         }
     };
-    let missed: Vec<_> = classes.iter().enumerate().filter_map(miss).collect();
+    let misses = |settings: &Settings| {
+        let all = classes.iter().enumerate();
+        Vec::from_iter(all.filter_map(|(index, class)| miss(settings, index, class)))
+    };
+    let (missed, m) = (misses(settings), policy.factor());
+    if missed.is_empty() {
+        return None;
+    }
+    let plain =
+        (m > 1).then(|| Schedule::new(&Policy { m: None, ..policy.clone() }, link, direction));
+    let anyway = plain.and_then(Result::ok).map_or(missed.clone(), |it| misses(&it.settings));
     let cause = match (settings.discipline, settings.buffer_rule) {
         (Discipline::Fsb, BufferRule::Nested) if !policy.splits() => {
             "with GSO packets unsplit at this rate"
@@ -234,7 +251,12 @@ fn missed_delays(policy: &Policy, classes: &[ClassSpec], settings: &Settings) ->
         (Discipline::Fsb, BufferRule::Nested) => "on a link this slow",
         _ => "under this discipline and buffer rule",
     };
-    (!missed.is_empty()).then(|| format!("{cause} the bounds grow: {}", missed.join(", ")))
+    let grown = format!("the bounds grow: {}", missed.join(", "));
+    Some(match anyway[..] {
+        _ if anyway == missed => format!("{cause} {grown}"),
+        [] => format!("with m = {m} {grown}; a lower `m` keeps them"),
+        _ => format!("{cause} and with m = {m} {grown}; a lower `m` shortens them"),
+    })
 }
 
 /// Incoming packets are scheduled before the firewall and NAT have seen them.
@@ -247,21 +269,6 @@ fn unseen_fields(policy: &Policy, classes: &[ClassSpec], direction: Direction) -
          and `dst` is the address before NAT; `connmark` and `host` see through both"
             .into()
     })
-}
-
-/// Names a setting that the others leave with nothing to do.
-fn idle_setting(policy: &Policy) -> Option<String> {
-    let fair = policy.flow_mode() == FlowMode::Fair;
-    let (key, need) = if !fair && policy.ack_filter.is_some_and(|it| it != AckFilterName::Off) {
-        ("ack-filter", "`flows: fair`")
-    } else if !fair && policy.isolation.is_some() {
-        ("isolation", "`flows: fair`")
-    } else if policy.shaped_rate().is_none() && policy.charge_drops == Some(Switch::On) {
-        ("charge-drops", "a `rate`")
-    } else {
-        return None;
-    };
-    Some(format!("`{key}` has no effect without {need}"))
 }
 
 #[cfg(test)]

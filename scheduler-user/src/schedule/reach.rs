@@ -104,7 +104,7 @@ mod tests {
             ("fwmark: 3", "", "", None),
             ("fwmark: 1", "", "", Some("has no `dscp`")),
             ("flows: wfq", "", "", None),
-            ("", "police: { rate: 1mbit }", "", None),
+            ("", "police: { rate: 1mbit, excess: demote }", "", None),
             (
                 "",
                 "match: [{ protocol: udp }]",

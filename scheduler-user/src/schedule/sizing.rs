@@ -95,8 +95,10 @@ impl Sizing {
                 // Rounded up to three digits, so that the figure shown is itself accepted.
                 let exact = self.time(least).0;
                 let step = 10_u64.pow(exact.ilog10().saturating_sub(2));
+                let has_price = class > 0 && policy.factor() > 1;
+                let or_m = if has_price { ", or lower `m`" } else { "" };
                 let message = format!(
-                    "{}'s delay cannot be met at {}; the least that can is {}. Raise the delay or the rate",
+                    "{}'s delay cannot be met at {}; the least that can is {}. Raise the delay or the rate{or_m}",
                     classes[class].name,
                     human::rate(self.rate.unwrap_or(ASSUMED_RATE)),
                     human::duration(Nanos(exact.div_ceil(step).saturating_mul(step)))

@@ -39,6 +39,16 @@ fn presets_meet_their_delays_or_say_that_the_link_is_too_slow() {
 }
 
 #[test]
+fn a_bound_that_m_lengthens_is_blamed_on_m() {
+    let warning = |yaml| schedule(yaml).warnings.concat();
+    assert_eq!(warning("rate: 20mbit"), "");
+    assert!(warning("rate: 20mbit, m: 30").starts_with("with m = 30 the bounds grow: video"));
+    assert!(warning("rate: 10mbit, m: 3").contains("with m = 3"));
+    assert!(warning("rate: 1mbit, m: 3").starts_with("on a link this slow and with m = 3"));
+    assert!(!warning("rate: 1mbit").contains("m ="));
+}
+
+#[test]
 fn charging_drops_shrinks_the_thresholds_so_that_the_delays_still_hold() {
     assert_eq!(thresholds("rate: 20mbit, charge-drops: on")[..2], [4, 10]);
     assert!(schedule("rate: 20mbit, charge-drops: on").warnings.is_empty());

@@ -27,7 +27,7 @@ impl Column {
         match self {
             Self::Class => "class",
             Self::Rate => "rate",
-            Self::Backlog => "backlog/K",
+            Self::Backlog => "backlog/room",
             Self::Delay => "p99 delay/bound",
             Self::Overflows => "overflows/s",
             Self::Drops => "drops/s",
@@ -52,7 +52,7 @@ impl Columns {
             &[(Column::Class, name)],
             &[(Column::Rate, 11)],
             &[(Column::Delay, 16)],
-            &[(Column::Backlog, 11)],
+            &[(Column::Backlog, 12)],
             &[(Column::Overflows, 11)],
             &[(Column::BacklogBar, 4), (Column::DelayBar, 4)],
             &[(Column::Late, 5)],
@@ -76,8 +76,15 @@ impl Columns {
         self.line(|column, _| column.title().into()).dim()
     }
 
-    pub fn row(&self, class: &ClassStatus, activity: &Activity) -> Line<'static> {
-        let fill = class.threshold.map(|limit| class.counters.backlog() as f64 / f64::from(limit));
+    /// A line for each of an attachment's classes.
+    pub fn rows(&self, classes: &[ClassStatus], activity: &[Activity]) -> Vec<Line<'static>> {
+        let rooms = rooms(classes.iter().map(|it| (it.counters.backlog(), it.threshold)));
+        let all = classes.iter().zip(activity).zip(rooms);
+        all.map(|((class, activity), room)| self.row(class, activity, room)).collect()
+    }
+
+    fn row(&self, class: &ClassStatus, activity: &Activity, room: Option<u64>) -> Line<'static> {
+        let fill = room.map(|room| class.counters.backlog() as f64 / room as f64);
         let delays = [activity.p99_delay, class.delay_bound];
         let wait = class
             .delay_bound
@@ -87,8 +94,8 @@ impl Columns {
             Column::Class => shortened(&printable(&class.name), width).into(),
             Column::Rate => human::rate(activity.rate).into(),
             Column::Backlog => {
-                let threshold = or_dash(class.threshold.map(|limit| limit.to_string()));
-                format!("{}/{threshold}", class.counters.backlog()).into()
+                let room = or_dash(room.map(|room| room.to_string()));
+                format!("{}/{room}", class.counters.backlog()).into()
             }
             Column::BacklogBar => bar(fill, width, false),
             Column::Delay => {
@@ -112,6 +119,18 @@ impl Columns {
         });
         cells.collect()
     }
+}
+
+/// What the classes above leave of each threshold, which counts their packets too. What they hold
+/// beyond their own thresholds has been demoted, and is taken to wait further down.
+fn rooms(classes: impl Iterator<Item = (u64, Option<u16>)>) -> impl Iterator<Item = Option<u64>> {
+    let mut above = 0;
+    classes.map(move |(backlog, threshold)| {
+        let threshold = u64::from(threshold?);
+        let room = threshold.saturating_sub(above);
+        above = (above + backlog).min(threshold);
+        Some(room)
+    })
 }
 
 fn shortened(name: &str, width: usize) -> String {
@@ -138,5 +157,20 @@ fn frequency(per_second: f64) -> Span<'static> {
         0.0 => "0".into(),
         ..10.0 => format!("{per_second:.1}").yellow(),
         _ => format!("{per_second:.0}").yellow(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_classes_room_is_its_threshold_less_what_waits_above() {
+        let of = |backlogs: [u64; 3]| {
+            Vec::from_iter(rooms(backlogs.into_iter().zip([4, 16, 48].map(Some))).flatten())
+        };
+        assert_eq!(of([0, 0, 9]), [4, 16, 48]);
+        assert_eq!(of([3, 13, 0]), [4, 13, 32]);
+        assert_eq!(of([40, 0, 0]), [4, 12, 44]);
     }
 }

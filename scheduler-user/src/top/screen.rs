@@ -61,8 +61,7 @@ impl Screen {
             lines.push(title(status, Rate(activity.iter().map(|it| it.rate.0).sum())));
             lines.extend(status.state.problem().map(|problem| Line::from(problem).red()));
             lines.extend(status.autorate.iter().flat_map(autorate_lines));
-            let classes = status.classes.iter().zip(activity);
-            lines.extend(classes.map(|(class, activity)| columns.row(class, activity)));
+            lines.extend(columns.rows(&status.classes, activity));
             lines.extend(status.usage.iter().filter(|_| self.shows_hosts).flat_map(users::lines));
         }
         if lines.is_empty() {

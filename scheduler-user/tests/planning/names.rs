@@ -25,7 +25,7 @@ fn no_command_prints_a_name_that_a_terminal_would_obey() {
         "check @.missing",
         "import @",
         "doctor @",
-        "simulate --pcap @",
+        "simulate --rate 9mbit --pcap @",
         "simulate --pcap capture --config @",
         "simulate --pcap capture --config @ --json",
         "simulate --pcap capture --rate 9mbit --plot @.png",

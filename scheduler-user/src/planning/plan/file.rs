@@ -16,9 +16,11 @@ pub fn text(request: &Request, plan: &Plan, device: &str, direction: Direction) 
         plan.classes.iter().map(item).collect::<Vec<_>>().join(", ")
     };
     let link = request.link.map(|link| format!("      link: {link}\n")).unwrap_or_default();
+    // Three thresholds pick this preset anyway, but draw a warning unless it is stated.
+    let preset = if plan.classes.len() == 3 { "      preset: diffserv3\n" } else { "" };
     format!(
         "# Written by `fsb plan`. With packets up to {}, the bounds are {}.\n\
-         interfaces:\n  {}:\n    {direction}:\n      rate: {}\n{link}      m: {}\n      \
+         interfaces:\n  {}:\n    {direction}:\n      rate: {}\n{link}{preset}      m: {}\n      \
          thresholds: [{}]  # {}\n",
         request.max_packet,
         list(|class| human::or_dash(class.bound.map(human::duration))),
