@@ -101,6 +101,24 @@ mod guest {
     }
 
     #[test]
+    fn no_sender_gets_round_the_relays_rate_with_exempt_packets() {
+        let ptp = frames::ethernet(IPV4, &frames::ipv4(DF, UDP, &frames::udp(319, 319, 216, 0)));
+        for (frame, gap) in [(ptp, millis(1) / 2), (frames::numbered(DF, 16_000, 0), millis(30))] {
+            let Pair { a, b } = &Pair::with("mtu 20000");
+            a.fsb("attach v0 --rate 1mbit --backend relay").ok();
+            let (sender, capture) = (Wire::sender(a, "v0"), Wire::capture(b, "v1"));
+            let (start, mut bytes) = (std::time::Instant::now(), 0);
+            while start.elapsed() < millis(3000) {
+                sender.send(&frame);
+                std::thread::sleep(gap);
+                bytes += capture.waiting().len() * frame.len();
+            }
+            let part = bytes as f64 * 8.0 / start.elapsed().as_secs_f64() / 1e6;
+            assert!((0.9..1.06).contains(&part), "{part} of the rate in frames of {}", frame.len());
+        }
+    }
+
+    #[test]
     fn a_bridge_that_calls_the_firewall_keeps_its_translations() {
         let Router { client, router, server } = &Router::new();
         router.run("modprobe br_netfilter");

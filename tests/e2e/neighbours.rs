@@ -1,8 +1,12 @@
 //! Living beside other tools' qdiscs and filters.
 
-use lab::frames::{self, DF};
+use aya::programs::TcAttachType::{Egress, Ingress};
+use lab::frames::{self, DF, EF};
+use lab::onlooker::{Onlooker, Sight};
+use lab::traffic::Transfer;
 use lab::wire::Wire;
-use lab::{Pair, millis};
+use lab::{Host, Pair, millis, seconds, wait_for};
+use std::collections::BTreeSet;
 
 /// Filters that copy each packet to the device `copies`, and leave it to the next filter.
 fn add_filters(pair: &Pair, qdisc: &str, directions: &[&str]) {
@@ -53,6 +57,50 @@ fn their_ingress_qdisc_survives() {
     assert_eq!((copies(&pair), pair.a.status().total(|class| class.sent_packets)), (1, 1));
     pair.a.fsb("detach v0").ok();
     assert_eq!(listing(&pair), before);
+}
+
+/// Cilium skips the host's firewall for a packet with a certain bit in `tc_index`.
+#[test]
+fn their_programs_find_nothing_of_ours_in_a_packet() {
+    for (spare_devices, flagged) in [(0, false), (1, false), (0, true)] {
+        let pair = Pair { a: Host::new(), b: Host::new() };
+        let Pair { a, b } = &pair;
+        // This gives the links odd and even indexes.
+        for host in [a, b].repeat(spare_devices) {
+            host.run("ip link add spare type ifb");
+        }
+        pair.connect("");
+        a.batch("ip", "link add above link v0 type macvlan; link set above up");
+        let _flagging = flagged.then(|| Onlooker::flagging(a, "above", Egress));
+        let mut onlookers =
+            [Onlooker::watching(a, "v0", Egress), Onlooker::watching(b, "v1", Ingress)];
+        let mut watch = || {
+            let (sender, capture) = (Wire::sender(a, "above"), Wire::capture(b, "v1"));
+            (0..20).for_each(|number| sender.send(&frames::numbered(EF, 1000, number)));
+            assert!(capture.receive_all(millis(300)).len() >= 20);
+            let transfer = Transfer::start(pair.forward());
+            wait_for("it has sent GSO packets", seconds(20), || transfer.received() > 200_000);
+            transfer.finish();
+            onlookers.each_mut().map(Onlooker::sights)
+        };
+        let without = watch();
+        assert!(without.iter().flatten().any(|it| it.flags[0] == Onlooker::FLAGS) == flagged);
+        a.attach("v0 --rate 20mbit --wash on");
+        b.attach("v1 --rate 20mbit --wash on --ingress");
+        for (with, without) in watch().iter().zip(&without) {
+            let labels = |sights: &BTreeSet<Sight>| -> BTreeSet<_> {
+                sights.iter().map(|it| (it.flags[0], it.mark, it.priority)).collect()
+            };
+            assert_eq!(labels(with), labels(without));
+            for sight in with {
+                let is_usual = |field: fn(&Sight) -> [u32; 4]| {
+                    field(sight) == [0; 4] || without.iter().any(|it| field(it) == field(sight))
+                };
+                assert!(is_usual(|it| it.control_block), "{sight:x?} beside {without:x?}");
+                assert!(is_usual(|it| [it.flags[1]; 4]), "{sight:x?} beside {without:x?}");
+            }
+        }
+    }
 }
 
 mod old_kernel {

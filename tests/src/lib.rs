@@ -14,6 +14,7 @@ pub mod http;
 pub mod idle;
 pub mod kernel;
 mod network;
+pub mod onlooker;
 pub mod radio;
 pub mod release;
 pub mod steps;

@@ -12,9 +12,10 @@ use std::process::Command;
 
 const TARGET: &str = "bpfel-unknown-none";
 /// Each program, the features to build it with, and where its object is kept.
-const OBJECTS: [(&str, &str, &str); 4] = [
+const OBJECTS: [(&str, &str, &str); 5] = [
     ("relay", "", "scheduler-user/bpf/relay.o"),
     ("floor", "", "tests/bpf/floor.o"),
+    ("onlooker", "", "tests/bpf/onlooker.o"),
     ("qdisc", "", "scheduler-user/bpf/qdisc.o"),
     ("qdisc", "compact", "scheduler-user/bpf/qdisc-compact.o"),
 ];

@@ -13,7 +13,9 @@ pub struct BankId(u8);
 impl BankId {
     #[inline(always)]
     pub fn index(self) -> usize {
-        opaque(self.0.into()).min(BANKS - 1)
+        // This maps 3 to 2 with no comparison, whose result an old verifier may forget.
+        const { assert!(BANKS == 3) };
+        (opaque(self.0.into()) % 4 * 3 + 2) / 4
     }
 
     #[inline(always)]

@@ -11,13 +11,15 @@ pub mod linkage;
 mod marks;
 mod passage;
 pub mod relay;
+mod stamps;
 mod word;
 
 pub use connections::{Connection, Connections};
 pub use exchange::{BANKS, BankId, Exchange};
 pub use header::{Backend, Direction, Header, Identity, MAGIC, RedirectPath, STALL_LIMIT, VERSION};
 pub use marks::OwedMarks;
-pub use passage::{LARGEST_PROBE, Obstacle, Passage, RETURNING};
+pub use passage::{LARGEST_PROBE, Obstacle, Passage};
+pub use stamps::TcStamp;
 pub use word::Word;
 
 use crate::classify::{Classifier, rules::RuleTables};

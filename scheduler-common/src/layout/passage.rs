@@ -2,11 +2,8 @@
 
 use super::Word;
 use crate::counters::reasons;
-use crate::{Bytes, Nanos};
+use crate::{Bytes, Nanos, Settings};
 use bytemuck::Zeroable;
-
-/// The `tc_index` of a packet on its way back from a redirect is this plus its attachment's own byte.
-pub const RETURNING: u32 = 0xf600;
 
 /// A debt that nothing had to wait for in this long was paid by an idle link.
 const FORGIVEN_AFTER: Nanos = Nanos::from_millis(250);
@@ -14,6 +11,8 @@ const LARGEST_DEBT: u64 = 256 * 1024;
 /// How many full packets' worth of debt is paid after each departure. However much goes past the
 /// queue, the queue is then never shut out.
 const INSTALMENT: u64 = 3;
+/// How much link time the packets that a sender has made exempt may take at once.
+const EXEMPT_BURST: Nanos = Nanos::from_millis(20);
 
 /// The longest frame that may be a probe.
 pub const LARGEST_PROBE: Bytes = Bytes(160);
@@ -41,7 +40,7 @@ reasons! {
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Passage {
-    /// The `tc_index` of this attachment's returning packets.
+    /// The [`super::TcStamp`] of this attachment's returning packets.
     pub stamp: Word,
     /// Nonzero if the interface hands its packets to another device within the same call.
     pub stacked: Word,
@@ -71,6 +70,8 @@ pub struct Passage {
     pub probe_identifier: Word,
     /// When the probes let past so far would have come at their least average spacing.
     probed_until: Word,
+    /// When the link would have finished the packets that [`Self::admits_exempt`] let past.
+    exempt_until: Word,
     /// Packets by their [`Obstacle`].
     pub exempt: [Word; Obstacle::ALL.len()],
 }
@@ -84,6 +85,32 @@ impl Passage {
         let admitted = until < now + PROBE_BURST;
         if admitted {
             self.probed_until.set((until + PROBE_SPACING).0);
+        }
+        admitted
+    }
+
+    /// Whether a packet may go past the queue for this obstacle. Any sender can ask for a timestamp or
+    /// send a packet of an odd shape, and must not get round the rate by that.
+    #[inline(always)]
+    pub fn admits_exempt(
+        &self,
+        obstacle: Obstacle,
+        size: Bytes,
+        settings: &Settings,
+        now: Nanos,
+    ) -> bool {
+        let link_time = settings.pace.time(size);
+        let cost = match obstacle {
+            _ if !settings.shaped => return true,
+            // These can be queued instead, so they get only the part that instalments can repay.
+            Obstacle::Timestamp => Nanos(link_time.0 + link_time.0 / INSTALMENT),
+            Obstacle::Shape => link_time,
+            _ => return true,
+        };
+        let until = Nanos(self.exempt_until.get()).max(now);
+        let admitted = until < now + EXEMPT_BURST;
+        if admitted {
+            self.exempt_until.set((until + cost).0);
         }
         admitted
     }

@@ -22,10 +22,33 @@ pub struct Labels {
     pub priority: u32,
     /// The queue that received it, by which a router picks the queue that sends it.
     pub queue: u16,
-    /// Whom the kernel took it to be for: this host, all hosts, a group or another host.
-    pub packet_type: u8,
-    /// How many of its checksums the kernel takes on trust.
-    pub trusted_checksums: u8,
+    /// The low byte of `tc_index`, which is other programs'.
+    pub tc_flags: u8,
+    pub reception: Reception,
+}
+
+/// What the kernel made of a packet as it received it, in one byte.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Reception(u8);
+
+impl Reception {
+    #[inline(always)]
+    pub fn new(packet_type: u8, trusted_checksums: u8) -> Self {
+        Self((packet_type % 16) | trusted_checksums << 4)
+    }
+
+    /// Whom it took the packet to be for: this host, all hosts, a group or another host.
+    #[inline(always)]
+    pub fn packet_type(self) -> u8 {
+        self.0 % 16
+    }
+
+    /// How many of its checksums it takes on trust.
+    #[inline(always)]
+    pub fn trusted_checksums(self) -> u8 {
+        self.0 >> 4
+    }
 }
 
 /// A frame's two Ethernet addresses.

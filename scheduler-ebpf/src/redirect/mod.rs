@@ -16,18 +16,11 @@ pub use note::{Note, Stage};
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::{bpf_check_mtu, bpf_ktime_get_coarse_ns, bpf_redirect};
 use aya_ebpf::programs::TcContext;
-use scheduler_common::layout::{Header, Obstacle, RETURNING, STALL_LIMIT, Word};
+use scheduler_common::layout::{Header, Obstacle, STALL_LIMIT, TcStamp, Word};
 
 /// The verdict that leaves a packet to the next program or filter.
 pub const NEXT: i32 = -1;
 pub const DROP: i32 = 2;
-
-/// The `tc_index` of an incoming packet that a link has been charged for, with a byte of that link's
-/// index in the middle. It outlasts IPsec's decryption. GRED reads the lowest four bits.
-const CHARGED: u32 = 0xe000;
-const CHARGED_LINK: u32 = 0x0ff0;
-/// The `tc_index` of a packet on its way back from the first release's relay.
-const RETURNING_IN_LAYOUT_1: u32 = 0xf5b1;
 
 /// While a redirect is stalled, one packet in this many still tries it.
 const PROBE_EVERY: u64 = 1024;
@@ -70,23 +63,48 @@ impl Hooked {
         if self.is_gso() { self.fields().gso_segs.max(1).into() } else { 1 }
     }
 
+    #[inline(always)]
+    fn stamp(&self) -> TcStamp {
+        TcStamp::of(self.fields().tc_index)
+    }
+
+    #[inline(always)]
+    fn set_stamp(&mut self, stamp: TcStamp) {
+        let field = &mut self.fields_mut().tc_index;
+        // SAFETY: it is a reference. The verifier allows no store to a part of the field.
+        unsafe { core::ptr::write_volatile(field, stamp.put_in(*field)) };
+    }
+
+    /// Says something to the qdisc, which reads it from `tc_classid`.
+    #[inline(always)]
+    pub fn set_label(&mut self, label: TcStamp) {
+        self.fields_mut().tc_classid = label.put_in(0);
+    }
+
+    #[inline(always)]
+    pub fn is_returning_to(&self, header: &Header) -> bool {
+        self.stamp() == TcStamp::of(header.passage.stamp.id())
+    }
+
     /// On an interface that packets come back to: whether this one has been dealt with. One that
     /// has come back gets its labels again.
     #[inline(always)]
     pub fn has_been_here(&mut self, header: &Header) -> bool {
-        let (stamp, incoming) = (self.fields().tc_index, header.identity.is_ingress());
-        if stamp & !0xff != RETURNING {
-            return stamp == RETURNING_IN_LAYOUT_1
-                || incoming && stamp == charged(header) && self.has_ipsec_state();
+        let (stamp, incoming) = (self.stamp(), header.identity.is_ingress());
+        let charged = TcStamp::charged(header.identity.device);
+        if !stamp.is_returning() {
+            return incoming && stamp == charged && self.has_ipsec_state();
         }
         // While one attachment replaces another, each leaves the other's packets alone.
-        if stamp != header.passage.stamp.id() {
+        if !self.is_returning_to(header) {
             return true;
         }
-        self.fields_mut().tc_index = if incoming { charged(header) } else { 0 };
+        self.set_stamp(if incoming { charged } else { TcStamp::NONE });
         let stage = self.stage();
         if stage == Stage::RETURNING || stage == Stage::STRIPPING {
             self.restore_labels();
+            self.erase_note();
+            self.set_label(TcStamp::NONE);
         }
         stage != Stage::STRIPPING
     }
@@ -94,15 +112,15 @@ impl Hooked {
     /// The verdict that hands a packet with a [`Note`] to its interface.
     #[inline(always)]
     pub fn come_back(&mut self, header: &Header, stage: Stage) -> i32 {
-        self.fields_mut().tc_index = header.passage.stamp.id();
+        self.set_stamp(TcStamp::of(header.passage.stamp.id()));
         self.set_stage(stage);
         redirect(header.identity.device, header.identity.is_ingress())
     }
 
     #[inline(always)]
     pub fn mark_charged(&mut self, header: &Header) {
-        if self.fields().tc_index & !CHARGED_LINK == CHARGED || self.fields().tc_index == 0 {
-            self.fields_mut().tc_index = charged(header);
+        if self.stamp().is_charged() || self.stamp() == TcStamp::NONE {
+            self.set_stamp(TcStamp::charged(header.identity.device));
         }
     }
 
@@ -150,11 +168,6 @@ impl Hooked {
         add(&redirect.bypassed, 1);
         false
     }
-}
-
-#[inline(always)]
-fn charged(header: &Header) -> u32 {
-    CHARGED | header.identity.device << 4 & CHARGED_LINK
 }
 
 #[inline(always)]

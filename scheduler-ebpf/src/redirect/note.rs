@@ -82,6 +82,15 @@ impl Hooked {
         noted!(self, masked = 0);
     }
 
+    /// Leaves nothing of ours in the control block, for the programs that follow.
+    #[inline(always)]
+    pub fn erase_note(&mut self) {
+        for word in &mut self.fields_mut().cb[..size_of::<Note>() / size_of::<u32>()] {
+            // SAFETY: it is a reference. The verifier allows only one access at a time.
+            unsafe { core::ptr::write_volatile(word, 0) };
+        }
+    }
+
     /// Each device that sends a packet overwrites the queue that received it.
     #[inline(always)]
     pub fn restore_queue(&mut self) {

@@ -12,7 +12,7 @@ use crate::kernel::programs::{Program, QdiscObject, RelayHooks};
 use crate::kernel::{KernelTypes, allow_gone, failed_with};
 use anyhow::{Context, Result};
 use scheduler_common::Rate;
-use scheduler_common::layout::{Backend, RETURNING};
+use scheduler_common::layout::{Backend, TcStamp};
 
 /// The kinds of device that queue a packet or end its journey, and so start no other transmission.
 const UNSTACKED: [&str; 6] = ["", "dummy", "netkit", "tun", "veth", "wireguard"];
@@ -76,7 +76,7 @@ impl Attachment {
         let Link { kind, remote, .. } =
             netlink.link(self.device())?.context("the interface has vanished")?;
         let passage = &self.header().passage;
-        passage.stamp.set((RETURNING | self.id() & 0xff).into());
+        passage.stamp.set(TcStamp::returning(self.id()).put_in(0).into());
         passage.stacked.set((!UNSTACKED.contains(&kind.as_str())).into());
         passage.tunnel.set(IP_TUNNELS.contains(&kind.as_str()).into());
         passage.multipoint.set((remote == Remote::Many).into());

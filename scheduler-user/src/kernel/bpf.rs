@@ -14,7 +14,8 @@ const BPF_F_BEFORE: u32 = 1 << 3;
 const BPF_F_LINK: u32 = 1 << 13;
 /// The most programs that one tcx hook takes.
 const MAX_TCX_PROGRAMS: usize = 64;
-const VERIFIER_LOG_BYTES: usize = 16 * 1024;
+/// Before Linux 6.4 a log that does not fit loses its end, which has the reason.
+const VERIFIER_LOG_BYTES: usize = 64 << 20;
 
 /// `fill` may put pointers in the attributes; they must stay valid until this returns.
 fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> io::Result<(i32, bpf_attr)> {

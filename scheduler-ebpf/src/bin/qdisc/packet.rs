@@ -1,6 +1,6 @@
 //! Shows an `sk_buff` to the engine's classifier.
 
-use crate::label::Label;
+use crate::label;
 use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::bpf_dynptr_read;
 use core::ffi::c_void;
@@ -167,7 +167,7 @@ impl Metadata for Packet<'_> {
 
     #[inline(always)]
     fn washed_dscp(&self) -> Option<u8> {
-        Label::of(self.skb).washed_dscp()
+        label::of(self.skb).washed_dscp()
     }
 }
 

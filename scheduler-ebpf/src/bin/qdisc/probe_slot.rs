@@ -2,7 +2,8 @@
 //! it waits in the slot that the engine never uses, and leaves before all else.
 
 use crate::Shared;
-use crate::label::Label;
+use crate::label;
+use scheduler_common::layout::TcStamp;
 use scheduler_ebpf::kernel::{Qdisc, Skb};
 use scheduler_ebpf::slots;
 
@@ -11,7 +12,7 @@ const SLOT: usize = 0;
 /// A probe that finds the slot taken, as behind a stopped device, is queued like any packet.
 #[inline(always)]
 pub fn wants(shared: &Shared, skb: &Skb) -> bool {
-    Label::of(skb) == Label::PROBE
+    label::of(skb) == TcStamp::PROBE
         && shared.header.passage.probe_identifier.get() != 0
         && !shared.probe_waits
 }

@@ -38,7 +38,7 @@ fn fast_path() -> &'static FastPath {
 
 #[inline(always)]
 pub fn count_if_returning(packet: &mut Hooked, header: &Header) {
-    if packet.fields().tc_index == header.passage.stamp.id() && packet.stage() == Stage::RETURNING {
+    if packet.is_returning_to(header) && packet.stage() == Stage::RETURNING {
         add(&fast_path().returned, 1);
     }
 }
@@ -56,9 +56,7 @@ pub fn count_redirected(lane: Lane) {
 #[inline(always)]
 pub fn pass_or_find_lane(packet: &Hooked, header: &Header) -> Option<Lane> {
     let bank = header.exchange().newest();
-    // SAFETY: the map outlives the program. A writer would reach this bank only after two more
-    // changes, and stores only valid values.
-    let settings = unsafe { &bank.of(&(*shared_pointer()).banks).settings };
+    let settings = crate::settings(bank);
     let Some(scratch) = SCRATCH.get_ptr_mut(0).filter(|_| settings.fast_path.is_open()) else {
         return Some(Lane::UNKNOWN);
     };

@@ -15,8 +15,9 @@ use aya_ebpf::helpers::generated::{
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::{maps::RingBuf, programs::TcContext};
 use scheduler_common::layout::fast_path::Lane;
-use scheduler_common::layout::relay::{Labels, Stub, TICKET_RING_BYTES, Ticket};
-use scheduler_common::layout::{Header, Obstacle, Shared};
+use scheduler_common::layout::relay::{Labels, Reception, Stub, TICKET_RING_BYTES, Ticket};
+use scheduler_common::layout::{BankId, Header, Obstacle, Shared};
+use scheduler_common::{Bytes, Nanos, Settings};
 use scheduler_ebpf::redirect::{DROP, Hooked, NEXT, Stage, Way, add, redirect};
 
 scheduler_ebpf::program_object!(Shared<()>);
@@ -34,6 +35,13 @@ fn header() -> &'static Header {
     unsafe { &(*shared_pointer()).header }
 }
 
+#[inline(always)]
+fn settings(bank: BankId) -> &'static Settings {
+    // SAFETY: the map outlives the program. A writer would reach the newest bank only after two more
+    // changes, and stores only valid values.
+    unsafe { &bank.of(&(*shared_pointer()).banks).settings }
+}
+
 /// On the interface's hook, ahead of all other programs.
 #[classifier]
 fn fsb_divert(context: TcContext) -> i32 {
@@ -43,7 +51,7 @@ fn fsb_divert(context: TcContext) -> i32 {
         return NEXT;
     }
     if let Some(obstacle) = obstacle(&packet, header) {
-        return packet.go_past(header, obstacle);
+        return go_past(&mut packet, obstacle);
     }
     if packet.has_tunnel_header(header) {
         packet.take_note(Stage::STRIPPING);
@@ -60,10 +68,10 @@ fn fsb_divert(context: TcContext) -> i32 {
         return NEXT;
     };
     if !packet.make_ethernet(header) {
-        return packet.go_past(header, Obstacle::Shape);
+        return go_past(&mut packet, Obstacle::Shape);
     }
     let Some(ticket) = swap_for_ticket(&mut packet, lane) else {
-        return packet.go_past(header, Obstacle::Shape);
+        return go_past(&mut packet, Obstacle::Shape);
     };
     if TICKETS.output::<Ticket>(&ticket, BPF_RB_NO_WAKEUP.into()).is_err() {
         return lose(&packet);
@@ -77,6 +85,24 @@ fn fsb_divert(context: TcContext) -> i32 {
     redirect(tap, false)
 }
 
+/// A packet of a shape that we cannot queue is policed instead.
+#[inline(never)]
+fn go_past(packet: &mut Hooked, obstacle: Obstacle) -> i32 {
+    if obstacle == Obstacle::Shape && !is_within_rate(packet, obstacle) {
+        return lose(packet);
+    }
+    packet.go_past(header(), obstacle)
+}
+
+#[inline(always)]
+fn is_within_rate(packet: &Hooked, obstacle: Obstacle) -> bool {
+    // SAFETY: it only reads the clock.
+    let now = Nanos(unsafe { bpf_ktime_get_ns() });
+    let (size, settings) =
+        (Bytes(packet.fields().wire_len), settings(header().exchange().newest()));
+    header().passage.admits_exempt(obstacle, size, settings, now)
+}
+
 #[inline(always)]
 fn obstacle(packet: &Hooked, header: &Header) -> Option<Obstacle> {
     let incoming = header.identity.is_ingress();
@@ -86,7 +112,7 @@ fn obstacle(packet: &Hooked, header: &Header) -> Option<Obstacle> {
     if packet.belongs_to_card() || packet.is_switched() || !incoming && packet.awaits_encryption() {
         return Some(Obstacle::Offload);
     }
-    if packet.is_timed() {
+    if packet.is_timed() && is_within_rate(packet, Obstacle::Timestamp) {
         return Some(Obstacle::Timestamp);
     }
     let (has_state, needs_header) = if incoming {
@@ -129,8 +155,8 @@ fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
             mark: fields.mark,
             priority: fields.priority,
             queue: fields.queue_mapping as u16,
-            packet_type: fields.pkt_type as u8,
-            trusted_checksums,
+            tc_flags: fields.tc_index as u8,
+            reception: Reception::new(fields.pkt_type as u8, trusted_checksums.min(MOST_CHECKSUMS)),
         },
         tagged: fields.vlan_present as u16,
         in_pieces: (fields.gso_size != 0).into(),
@@ -164,8 +190,9 @@ fn fsb_deliver(context: TcContext) -> i32 {
     let fields = packet.fields_mut();
     (fields.mark, fields.priority) = (labels.mark, labels.priority);
     fields.queue_mapping = labels.queue.into();
-    packet.set_packet_type(labels.packet_type.into());
-    for _ in 0..labels.trusted_checksums.min(MOST_CHECKSUMS) {
+    fields.tc_index = labels.tc_flags.into();
+    packet.set_packet_type(labels.reception.packet_type().into());
+    for _ in 0..labels.reception.trusted_checksums().min(MOST_CHECKSUMS) {
         // SAFETY: the context is valid.
         unsafe { bpf_csum_level(packet.0.skb.skb, BPF_CSUM_LEVEL_INC.into()) };
     }

@@ -113,11 +113,13 @@ fn fsb_junction(context: TcContext) -> i32 {
     match packet.stage() {
         Stage::DIRECT => {
             packet.unmask();
+            packet.erase_note();
             note_connection(&mut packet);
         }
         Stage::DIRECT_SPLIT => {
             header().passage.unsplit_since.set(0);
             packet.restore_tag();
+            packet.erase_note();
         }
         Stage::ENTERING => {
             packet.restore_tag();

@@ -13,7 +13,7 @@ mod survey;
 
 pub use outgoing::is_nested;
 
-use crate::label::Label;
+use scheduler_common::layout::TcStamp;
 use scheduler_common::wire::VLAN_TAG;
 use scheduler_ebpf::redirect::{Hooked, NEXT};
 
@@ -22,7 +22,7 @@ use scheduler_ebpf::redirect::{Hooked, NEXT};
 /// block only `cb[4]` is free, and it reaches the qdisc.
 #[inline(always)]
 fn to_queue(packet: &mut Hooked) -> i32 {
-    Label::NONE.put_on(packet);
+    packet.set_label(TcStamp::NONE);
     if crate::hook_settings().washes {
         core::hint::cold_path();
         rewrite::wash(packet);

@@ -2,10 +2,9 @@
 
 use super::{tag_growth, to_queue};
 use crate::header;
-use crate::label::Label;
 use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::{macros::classifier, programs::TcContext};
-use scheduler_common::layout::{Header, Obstacle};
+use scheduler_common::layout::{Header, Obstacle, TcStamp};
 use scheduler_ebpf::redirect::{DROP, Hooked, Stage, Way, count, redirect, sight};
 
 /// The kernel drops a packet that more than eight devices send, one within the other. The redirect
@@ -16,11 +15,13 @@ const DEEPEST_START: u16 = 6;
 #[classifier]
 fn fsb_egress(context: TcContext) -> i32 {
     let mut packet = Hooked(context);
-    if packet.is_gso() {
+    if packet.stage() == Stage::REJOINED {
+        packet.erase_note();
+    } else if packet.is_gso() {
         return split(packet);
     }
     if packet.is_probe(header()) {
-        Label::PROBE.put_on(&mut packet);
+        packet.set_label(TcStamp::PROBE);
         return packet.go_past(header(), Obstacle::Probe);
     }
     to_queue(&mut packet)
@@ -29,9 +30,7 @@ fn fsb_egress(context: TcContext) -> i32 {
 /// A function of its own, so that other packets do not pay for saving its registers.
 #[inline(never)]
 fn split(mut packet: Hooked) -> i32 {
-    if packet.stage() != Stage::REJOINED
-        && let Some(splitter) = prepare_split(&mut packet, header())
-    {
+    if let Some(splitter) = prepare_split(&mut packet, header()) {
         return redirect(splitter, false);
     }
     to_queue(&mut packet)

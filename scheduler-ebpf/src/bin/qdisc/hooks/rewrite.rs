@@ -1,7 +1,6 @@
 //! Writes to packets for the qdisc, which cannot: it washes them, and gives flows the congestion
 //! marks that they are owed.
 
-use crate::label::Label;
 use crate::{header, marks};
 use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
 use aya_ebpf::helpers::generated::{
@@ -9,6 +8,7 @@ use aya_ebpf::helpers::generated::{
 };
 use scheduler_common::Nanos;
 use scheduler_common::classify::{LinkLayer, Rewrite};
+use scheduler_common::layout::TcStamp;
 use scheduler_ebpf::redirect::{Hooked, HookedBytes};
 
 #[inline(always)]
@@ -53,7 +53,7 @@ pub fn wash(packet: &mut Hooked) {
     if let Some((wash, dscp)) = Rewrite::wash(&HookedBytes(&packet.0), link_layer)
         && apply(packet, wash)
     {
-        Label::washed(dscp).put_on(packet);
+        packet.set_label(TcStamp::washed(dscp));
     }
 }
 
