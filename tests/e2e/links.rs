@@ -109,7 +109,7 @@ mod relay {
     #[test]
     fn a_qdisc_behind_a_running_relay_goes_with_replace_and_only_then() {
         let Pair { a, .. } = &Pair::new();
-        a.released_fsb("attach v0 --rate 10mbit --backend relay").ok();
+        lab::release::Release::first().fsb(a, "attach v0 --rate 10mbit --backend relay").ok();
         a.run("tc qdisc add dev v0 root pfifo");
         a.fsb("set v0 --m 2").ok();
         a.attach("v0 --rate 10mbit");

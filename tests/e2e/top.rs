@@ -74,13 +74,15 @@ mod host {
     }
 
     #[test]
-    fn it_shows_the_last_releases_attachment() {
-        let pair = Pair::new();
-        pair.a.released_fsb("attach v0 --rate 10mbit --flows off --backend relay").ok();
-        let _flood = Datagrams::heavy(DF, 15_000_000).start(pair.forward());
-        let terminal = Terminal::open(&pair.a);
-        terminal.start_top();
-        terminal.shows(shows_the_flood);
+    fn it_shows_each_releases_attachment() {
+        for release in lab::release::Release::all() {
+            let pair = Pair::new();
+            release.fsb(&pair.a, "attach v0 --rate 10mbit --flows off --backend relay").ok();
+            let _flood = Datagrams::heavy(DF, 15_000_000).start(pair.forward());
+            let terminal = Terminal::open(&pair.a);
+            terminal.start_top();
+            terminal.shows(shows_the_flood);
+        }
     }
 
     #[test]

@@ -5,10 +5,34 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use tempfile::{NamedTempFile, TempPath};
 
-/// A file of the last release: `fsb`, or a configuration file that it shipped.
-pub fn file(name: &str) -> PathBuf {
-    let folder = std::env::var_os("FSB_RELEASE").expect("FSB_RELEASE is set; use `cargo xtask`");
-    PathBuf::from(folder).join(name)
+/// The folder of one release's `fsb`, and of the configuration files that it shipped.
+#[derive(Debug)]
+pub struct Release(PathBuf);
+
+impl Release {
+    /// Oldest first.
+    pub fn all() -> Vec<Self> {
+        let list =
+            std::env::var_os("FSB_RELEASES").expect("FSB_RELEASES is set; use `cargo xtask`");
+        std::env::split_paths(&list).map(Self).collect()
+    }
+
+    pub fn first() -> Self {
+        Self::all().remove(0)
+    }
+
+    pub fn last() -> Self {
+        Self::all().pop().unwrap()
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    /// As [`Host::fsb`].
+    pub fn fsb(&self, host: &Host, arguments: &str) -> Outcome {
+        Outcome::of(host.command(self.file("fsb")).args(arguments.split_whitespace()))
+    }
 }
 
 /// A copy of the binary under test that has `words` in capitals.
@@ -20,11 +44,4 @@ pub fn patched(words: &str) -> TempPath {
     std::fs::write(&copy, bytes).unwrap();
     std::fs::set_permissions(&copy, std::fs::Permissions::from_mode(0o755)).unwrap();
     copy
-}
-
-impl Host {
-    /// As [`Self::fsb`], with the last release.
-    pub fn released_fsb(&self, arguments: &str) -> Outcome {
-        Outcome::of(self.command(file("fsb")).args(arguments.split_whitespace()))
-    }
 }

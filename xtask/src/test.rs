@@ -236,7 +236,7 @@ fn inputs(arch: Arch) -> Result<Vec<(&'static str, PathBuf)>> {
         inputs.extend([
             ("FSB_PACKAGE", package::debian::build(arch)?),
             ("PROMETHEUS_BIN", prometheus::get()?),
-            ("FSB_RELEASE", release::for_tests()?),
+            ("FSB_RELEASES", release::for_tests()?),
         ]);
     }
     Ok(inputs)

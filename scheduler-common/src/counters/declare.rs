@@ -24,7 +24,8 @@ impl<Source> Counter<Source> {
 }
 
 /// Declares a struct of counters, and `shown()`, which lists those that have a name after `=>`. The doc
-/// comment is the description. What is worked out from the fields follows the struct.
+/// comment is the description. What is worked out from the fields follows the struct. Every field is made of
+/// words, and is stored under its name after `=>`, or else under its own.
 #[macro_export]
 macro_rules! counters {
     (
@@ -40,6 +41,16 @@ macro_rules! counters {
         }
 
         impl $source {
+            /// The stored name, the offset and the size of each field.
+            pub fn fields() -> impl Iterator<Item = (&'static str, usize, usize)> {
+                [$((
+                    [$($name,)? stringify!($field)][0],
+                    core::mem::offset_of!(Self, $field),
+                    size_of::<$type>(),
+                )),+]
+                .into_iter()
+            }
+
             pub fn shown() -> impl Iterator<Item = $crate::counters::Counter<Self>> {
                 use $crate::counters::Counter;
                 [

@@ -116,7 +116,7 @@ pub struct FastPath {
     /// When the token bucket of all light packets is full again.
     full_at: Word,
     lanes: [LaneState; LANES],
-    passed: [Passed; ACCOUNTS],
+    pub passed: [Passed; ACCOUNTS],
 }
 
 impl FastPath {

@@ -7,7 +7,8 @@ use bytemuck::{Pod, Zeroable};
 use core::fmt;
 
 pub const MAGIC: u32 = u32::from_be_bytes(*b"fsb\0");
-pub const VERSION: u32 = 2;
+/// From 3 on a map has a manifest, so no change to the engine needs another version.
+pub const VERSION: u32 = 3;
 
 /// How long a redirect may swallow packets without a sign of life before they go round it.
 pub const STALL_LIMIT: Nanos = Nanos::from_millis(500);
@@ -98,6 +99,15 @@ pub struct RedirectPath {
     pub lost_earlier: Word,
 }
 
+/// Where the map has the JSON that describes all that follows the fixed part of its header.
+#[derive(Zeroable)]
+#[repr(C)]
+pub struct ManifestPlace {
+    /// In bytes from the start of the map.
+    pub start: Word,
+    pub bytes: Word,
+}
+
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct Header {
@@ -119,7 +129,9 @@ pub struct Header {
     /// Nonzero once the qdisc has logged a late packet under the present settings.
     pub logged_late: Word,
     pub redirect: RedirectPath,
-    /// Layout 1 ends before this.
+    /// Layouts 1 and 2 share only what comes before this.
+    pub manifest: ManifestPlace,
+    /// From here on, the fields mean something only to the build that made the map.
     pub passage: Passage,
     /// The id of the map that keeps the attachment's [`super::Extension`]s in being.
     pub extension_holder: Word,

@@ -1,7 +1,7 @@
 //! The memory that one attachment's datapath shares with the programs that manage it.
 //!
-//! It is the single value of a BPF array, which user space maps. Any change to a type that
-//! [`Shared`] contains needs a new [`VERSION`], and a migration from the old one.
+//! It is the single value of a BPF array, which user space maps. Only the start of the [`Header`] is
+//! fixed. Other builds find the rest through the map's manifest, so these types may change freely.
 
 mod connections;
 mod exchange;
@@ -16,7 +16,9 @@ mod word;
 
 pub use connections::{Connection, Connections};
 pub use exchange::{BANKS, BankId, Exchange};
-pub use header::{Backend, Direction, Header, Identity, MAGIC, RedirectPath, STALL_LIMIT, VERSION};
+pub use header::{
+    Backend, Direction, Header, Identity, MAGIC, ManifestPlace, RedirectPath, STALL_LIMIT, VERSION,
+};
 pub use marks::OwedMarks;
 pub use passage::{LARGEST_PROBE, Obstacle, Passage};
 pub use stamps::TcStamp;
@@ -29,9 +31,6 @@ use fast_path::FastPath;
 
 /// Room for the settings as the user gave them.
 pub const RECORD_BYTES: usize = 96 * 1024;
-/// A longer record than this needs an [`Extension`]. With more, the engine's settings would lie beyond
-/// the reach of a BPF instruction's offset.
-pub const SHORT_RECORD_BYTES: usize = 1920;
 /// The kernel programs' name for the map that holds the map of [`Extension`]s.
 pub const EXTENSION_HOLDER_MAP: &str = "fsb_holder";
 
@@ -51,11 +50,8 @@ pub fn wake_time(due: Nanos, now: Nanos) -> Nanos {
 #[repr(C)]
 pub struct Bank {
     pub settings: Settings,
-    pub record_length: u64,
     /// A digest of the record for which the bank's [`Extension`] was last filled, or zero.
     pub extended_for: u64,
-    /// JSON, for user space alone. A long one is in the extension instead.
-    pub record: [u8; SHORT_RECORD_BYTES],
 }
 
 /// The large parts of a [`Bank`]. Few attachments need them, so they are in a map of their own,
@@ -64,6 +60,7 @@ pub struct Bank {
 #[repr(C)]
 pub struct Extension {
     pub rules: RuleTables,
+    /// JSON, for user space alone.
     pub record: [u8; RECORD_BYTES],
 }
 

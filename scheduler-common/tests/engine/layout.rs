@@ -1,8 +1,6 @@
 //! The shared memory, which running attachments keep across releases.
 
-use scheduler_common::counters::{ClassCounters, Counters, DropReason};
-use scheduler_common::layout::{Bank, Exchange, Extension, Header, Identity, Shared, VERSION};
-use scheduler_common::{CompactScheduler, Scheduler, Settings};
+use scheduler_common::layout::{Exchange, Header, Identity, MAGIC};
 use std::collections::HashSet;
 use std::mem::offset_of;
 
@@ -12,72 +10,6 @@ macro_rules! assert_offsets {
         let _ = |$type { $($field: _),+ }: &$type| ();
         $(assert_eq!(offset_of!($type, $field), $offset, stringify!($field));)+
     };
-}
-
-/// Once this version is released, a failure here or below takes a new version, and a description
-/// of this one in user space.
-#[test]
-fn version_2_keeps_its_layout() {
-    assert_eq!(VERSION, 2);
-    let sizes = [
-        size_of::<Identity>(),
-        size_of::<Header>(),
-        size_of::<Settings>(),
-        size_of::<ClassCounters>(),
-        size_of::<Counters>(),
-        size_of::<Bank>(),
-        size_of::<Extension>(),
-        size_of::<Shared>(),
-        size_of::<Shared<CompactScheduler>>(),
-        <Scheduler>::VISIBLE_BYTES,
-    ];
-    let offsets = [
-        offset_of!(Header, passage),
-        offset_of!(Header, extension_holder),
-        offset_of!(Header, extensions),
-        offset_of!(Shared, fast_path),
-        offset_of!(Shared, banks),
-        offset_of!(Shared, scheduler),
-        offset_of!(Scheduler, counters),
-        offset_of!(Bank, record_length),
-        offset_of!(Bank, record),
-        offset_of!(Extension, record),
-        offset_of!(Settings, classes),
-    ];
-    assert_eq!(sizes, [32, 368, 1488, 1048, 33_552, 3424, 752_232, 3_835_520, 616_064, 592_640]);
-    assert_eq!(offsets, [160, 336, 344, 544, 20_560, 30_848, 1656, 1488, 1504, 653_928, 576]);
-}
-
-#[test]
-fn every_counter_keeps_its_place() {
-    assert_offsets!(Counters { unparsed: 0, oversize: 8, accounts: 16 });
-    assert_offsets!(ClassCounters {
-        delays: 0,
-        drops: 896,
-        sent_bytes: 976,
-        total_delay: 984,
-        max_delay: 992,
-        late: 1000,
-        overflows: 1008,
-        push_outs: 1016,
-        promotions: 1024,
-        marked: 1032,
-        arrived: 1040,
-    });
-    let reasons = [
-        "overflow",
-        "push_out",
-        "policer",
-        "over_share",
-        "early",
-        "flow_table",
-        "expired",
-        "reset",
-        "overdue",
-        "ack_filter",
-    ];
-    assert_eq!(DropReason::ALL.map(DropReason::name), reasons);
-    assert!(DropReason::ALL.iter().enumerate().all(|(place, &reason)| reason as usize == place));
 }
 
 /// Any release reads these of any other's attachment.
@@ -113,6 +45,22 @@ fn the_start_of_the_header_is_the_same_in_every_version() {
         offset_of!(Header, redirect.lost_earlier),
     ];
     assert_eq!(words, std::array::from_fn(|index| 32 + 8 * index));
+    assert_eq!(MAGIC, 0x6673_6200);
+}
+
+/// All else is found through the manifest, whose format is pinned where it is read.
+#[test]
+fn every_version_from_the_third_says_in_the_same_place_where_its_manifest_is() {
+    assert_eq!(
+        [offset_of!(Header, manifest.start), offset_of!(Header, manifest.bytes)],
+        [160, 168]
+    );
+}
+
+#[test]
+fn the_exchange_names_the_newest_bank_and_counts_changes_alike_in_every_version() {
+    let word = Exchange(0x0007_0102);
+    assert_eq!((word.newest().index(), word.in_use().index(), word.changes()), (2, 1, 7));
 }
 
 #[test]

@@ -31,7 +31,7 @@ impl Attachment {
     ) -> Result<()> {
         let kind = self.qdisc_kind();
         let mut load = |direct_reads| {
-            let object = QdiscObject::open(&self.map, types, direct_reads)?;
+            let object = QdiscObject::open(&self.map.shared, types, direct_reads)?;
             anyhow::Ok((object.register(types, &kind)?, object))
         };
         // Linux 6.16 refuses the faster way to read packets.
@@ -132,7 +132,7 @@ impl Attachment {
             if !self.has_gate(netlink)? {
                 self.remove_splitter(netlink)?;
                 let types = &mut KernelTypes::with_bpf_qdiscs()?;
-                let object = QdiscObject::open(&self.map, types, true)?;
+                let object = QdiscObject::open(&self.map.shared, types, true)?;
                 self.add_splitter(netlink, types, &object)?;
                 let hooked = self.hook().has(netlink, self.header().hook_program.id())?;
                 if self.is_root_qdisc() && !hooked {
@@ -163,8 +163,8 @@ impl Attachment {
         rate: Rate,
     ) -> Result<()> {
         let (header, redirect) = (self.header(), &self.header().redirect);
-        let hooks =
-            RelayHooks::load(&self.map, rate).context("cannot load the relay's tc programs")?;
+        let hooks = RelayHooks::load(&self.map.shared, rate)
+            .context("cannot load the relay's tc programs")?;
         self.stop_relay(netlink)?;
         let (index, tap) = helpers::add_tap(netlink, self.id())?;
         Hook { device: index, ingress: true }.attach(netlink, &hooks.deliver)?;

@@ -8,8 +8,8 @@ mod helpers;
 mod hindrances;
 mod inheritance;
 mod install;
-mod layout1;
 mod manager;
+mod map;
 pub mod matching;
 mod pod;
 pub mod preview;
@@ -27,20 +27,22 @@ mod usage;
 pub use autorate::{AutorateStatus, Steering};
 pub use hindrances::Site;
 pub use manager::{Applied, Manager, Request};
+pub use map::AttachmentCounters;
 pub use pod::Pod;
 pub use record::Record;
 pub use root_qdisc::RootQdisc;
 pub use settings::Settings;
 pub use state::State;
-pub use status::{AttachmentCounters, ClassStatus, Status};
+pub use status::{ClassStatus, Status};
 pub use suitability::{check_link, find_link, link_facts};
 pub use takeover::Redirect;
 pub use usage::{Census, Usage};
 
+use crate::kernel::device;
 use crate::kernel::hook::Hook;
 use crate::kernel::shared_map::SharedMap;
-use crate::kernel::{device, programs};
 use anyhow::Result;
+use map::Map;
 use scheduler_common::layout::{Backend, Direction, Header};
 use std::time::{Duration, Instant};
 
@@ -48,14 +50,14 @@ use std::time::{Duration, Instant};
 const UNLOAD_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Attachment {
-    map: SharedMap,
+    map: Map,
 }
 
 impl Attachment {
     /// The attachments of this network namespace, oldest first, working or not.
     pub fn all() -> Result<Vec<Self>> {
         let namespace = device::namespace_cookie()?;
-        let all = SharedMap::all()?.into_iter().map(|map| Self { map });
+        let all = SharedMap::all()?.into_iter().map(|map| Self { map: map.into() });
         Ok(all
             .filter(|it| {
                 it.header().identity.namespace == namespace && it.header().listed.get() != 0
@@ -73,7 +75,11 @@ impl Attachment {
 
     /// A handle of its own, which keeps the settings readable after the interface has gone.
     pub fn reopen(&self) -> Result<Self> {
-        SharedMap::open(self.id()).map(|map| Self { map })
+        Self::open(self.id())
+    }
+
+    fn open(id: u32) -> Result<Self> {
+        Map::open(id).map(|map| Self { map })
     }
 
     /// The id of a program that has the qdisc's log. A relay has none.
@@ -83,7 +89,7 @@ impl Attachment {
 
     /// Unique on this machine. It is part of the qdisc's kind and the helper devices' names.
     pub fn id(&self) -> u32 {
-        self.map.id()
+        self.map.shared.id()
     }
 
     /// The interface's index.
@@ -101,17 +107,16 @@ impl Attachment {
 
     /// Whether it runs this binary's code. Only then may this binary change it in place.
     pub fn is_this_build(&self) -> bool {
-        self.map.has_this_layout()
-            && self.header().identity.build == programs::build(self.backend())
+        self.map.is_this_build()
     }
 
     fn is_on(&self, device: u32, direction: Direction) -> bool {
         (self.device(), self.direction()) == (device, direction)
     }
 
-    /// Of an attachment of another layout, only the first 160 bytes may be used.
+    /// Of another build's attachment, only the fixed part may be used.
     fn header(&self) -> &Header {
-        self.map.header()
+        self.map.shared.header()
     }
 
     fn qdisc_kind(&self) -> String {

@@ -1,12 +1,13 @@
 //! What attaching would give, found without touching an interface.
 
+use super::map::Map;
 use super::suitability::{check_link, link_facts, schedule_for};
 use super::{Site, matching};
 use crate::config::{BackendChoice, ConfigFile, Mistake, Policy};
 use crate::kernel::KernelTypes;
 use crate::kernel::netlink::{Link, Netlink};
 use crate::kernel::programs::{QdiscObject, RelayHooks};
-use crate::kernel::shared_map::{EngineSize, SharedMap};
+use crate::kernel::shared_map::EngineSize;
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::Result;
 use bytemuck::Zeroable;
@@ -141,7 +142,7 @@ pub fn backend_here(policy: &Policy) -> Result<Backend, Mistake> {
 pub fn try_programs(backend: Backend) -> Result<()> {
     // Without the magic number, no other process takes it for an attachment's.
     let identity = Identity { version: VERSION, ..Identity::zeroed() };
-    let map = SharedMap::create(identity, EngineSize::for_threshold(backend, 1))?;
+    let map = Map::create(identity, EngineSize::for_threshold(backend, 1))?.shared;
     if backend == Backend::RELAY {
         return RelayHooks::load(&map, Rate::MIN).map(drop);
     }

@@ -1,14 +1,14 @@
 //! An attachment's settings as the user gave them, kept beside the engine's form of them.
 
-use super::{Attachment, Pod, inheritance};
-use crate::config::{Mistake, Policy};
+use super::{Attachment, Pod};
+use crate::config::{Mistake, Policy, stored};
 use crate::schedule::{LinkFacts, Schedule};
 use anyhow::{Context, Result};
 use scheduler_common::Settings;
 use scheduler_common::counters::{ACCOUNTS, Account};
 use scheduler_common::layout::RECORD_BYTES;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 use std::hash::{BuildHasher, RandomState};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,7 +28,7 @@ pub struct Record {
 
 impl Record {
     pub fn fingerprint(policy: &Policy) -> u64 {
-        crate::kernel::programs::stable_hash(compact_json(policy).iter())
+        crate::kernel::programs::stable_hash(stored::to_json(policy).to_string().as_bytes().iter())
     }
 
     /// Takes from the record before it what no change of settings alters.
@@ -42,8 +42,26 @@ impl Record {
             .context("its settings were stored by a newer release of fsb; use that release, or detach and attach again")
     }
 
+    /// For readers, which can do without the settings that only a later release knows. Returns those too.
+    pub(super) fn parse_known(bytes: &[u8]) -> Result<(Self, Map<String, Value>)> {
+        let error = match Self::parse(bytes) {
+            Ok(record) => return Ok((record, Map::new())),
+            Err(error) => error,
+        };
+        let mut record: Map<_, _> = serde_json::from_slice(bytes).unwrap_or_default();
+        let Some(Value::Object(policy)) = record.remove("policy") else { return Err(error) };
+        let (known, unknown): (Map<_, _>, _) = policy
+            .into_iter()
+            .partition(|(key, value)| Policy::deserialize(json!({ key: value })).is_ok());
+        record.insert("policy".into(), known.into());
+        if record.get("link").is_none_or(|link| LinkFacts::deserialize(link).is_err()) {
+            record.insert("link".into(), json!(LinkFacts::default()));
+        }
+        Ok((Self::deserialize(Value::from(record)).map_err(|_| error)?, unknown))
+    }
+
     pub fn to_bytes(&self) -> Result<Vec<u8>, Mistake> {
-        let bytes = compact_json(self);
+        let bytes = stored::to_json(self).to_string().into_bytes();
         if bytes.len() > RECORD_BYTES {
             return Err(Mistake::new(format!(
                 "the settings take more than {} KiB; shorten the rules' lists",
@@ -54,44 +72,34 @@ impl Record {
     }
 }
 
-/// Leaves out what is not stated, so that a later release's new keys change nothing stored.
-fn compact_json(value: &impl Serialize) -> Vec<u8> {
-    fn prune(value: &mut Value) {
-        match value {
-            Value::Object(fields) => {
-                fields.retain(|_, field| !field.is_null());
-                fields.values_mut().for_each(prune);
-            }
-            Value::Array(items) => items.iter_mut().for_each(prune),
-            _ => {}
-        }
-    }
-    let mut value = serde_json::to_value(value).expect("settings have only text keys");
-    prune(&mut value);
-    value.to_string().into_bytes()
-}
-
 impl Attachment {
+    /// It fails unless this release understands all of it, as whoever changes it must.
     pub fn record(&self) -> Result<Record> {
-        self.newest().map(|(_, record)| record)
+        Record::parse(&self.map.reader()?.newest()?.1)
+    }
+
+    /// Without the settings that only a later release knows.
+    pub(super) fn known_record(&self) -> Result<Record> {
+        Ok(Record::parse_known(&self.map.reader()?.newest()?.1)?.0)
     }
 
     /// Hands the datapath new settings, whole or not at all. The caller holds the lock.
     /// Only the first record brings its own accounts, which are those of a predecessor.
     pub(super) fn publish(&self, mut record: Record, schedule: &mut Schedule) -> Result<()> {
-        let mut view = self.map.view()?;
-        let (newest, stored) = view.newest()?;
+        let (mut editor, (_, stored)) = (self.map.editor()?, self.map.reader()?.newest()?);
         let first = stored.is_empty();
         if !first {
-            record.carry_on_from(Record::parse(&stored)?);
+            record.carry_on_from(Record::parse_known(&stored)?.0);
         }
 
-        let (counters, in_use) = (view.counters(), view.in_use());
+        let (newest, in_use) = (editor.engine.newest(), editor.engine.in_use());
         let names = |settings: &Settings, account| {
             settings.in_use().iter().any(|class| class.account == account)
         };
         let idle = |account| {
-            !names(&newest, account) && !names(&in_use, account) && counters[account].backlog() == 0
+            !names(&newest, account)
+                && !names(&in_use, account)
+                && editor.engine.account(account).backlog() == 0
         };
         let (accounts, reused) = assign_accounts(&mut record.accounts, &schedule.names, idle)?;
         let bytes = record.to_bytes()?;
@@ -100,10 +108,10 @@ impl Attachment {
             if first { RandomState::new().hash_one(self.id()) } else { newest.flow_seed };
 
         for account in reused {
-            view.clear_account(account);
-            inheritance::forget(&view, account);
+            editor.engine.clear_account(account);
+            self.forget(account)?;
         }
-        view.publish(&schedule.settings, &bytes, schedule.rules.as_deref())
+        editor.publish(&schedule.settings, &bytes, schedule.rules.as_deref())
     }
 }
 
@@ -151,12 +159,35 @@ mod tests {
         assert!(assign_accounts(&mut owners, &["newer".into()], |_| false).is_err());
     }
 
-    /// Running attachments hold such records, so every later release must read this one.
+    /// Running attachments hold such records, so every later release must read them. The releases'
+    /// daemons wrote these, and between them they have every key, unit and code point.
     #[test]
-    fn a_record_of_layout_version_1_opens_whole() {
-        let stored = include_bytes!("layout1/record.json").trim_ascii_end();
-        let record = Record::parse(stored).unwrap();
-        assert_eq!(String::from_utf8(record.to_bytes().unwrap()).unwrap().as_bytes(), stored);
-        assert_eq!(Some(Record::fingerprint(&record.policy)), record.managed);
+    fn the_releases_records_open_whole_and_keep_their_fingerprints() {
+        for stored in include_str!("released-records.jsonl").lines() {
+            let record = Record::parse(stored.as_bytes()).unwrap();
+            let [written, stored] = [&record.to_bytes().unwrap(), stored.as_bytes()]
+                .map(|bytes| serde_json::from_slice::<Value>(bytes).unwrap());
+            assert_eq!(written, stored);
+            assert_eq!(written["policy"].to_string(), stored["policy"].to_string());
+            assert_eq!(Some(Record::fingerprint(&record.policy)), record.managed);
+        }
+    }
+
+    #[test]
+    fn only_a_writer_refuses_the_settings_of_a_later_release() {
+        let unknown = json!({ "discipline": "edf", "tenants": [{ "name": "a" }] });
+        let mut later = json!({
+            "policy": unknown,
+            "link": { "mtu": 1500, "ethernet": true, "super_packet": 0, "backpressure": "soft" },
+            "accounts": ["voice"],
+            "news": 1,
+        });
+        later["policy"]["m"] = "3".into();
+        let bytes = later.to_string().into_bytes();
+        assert!(format!("{:#}", Record::parse(&bytes).unwrap_err()).contains("newer release"));
+        let (record, rest) = Record::parse_known(&bytes).unwrap();
+        assert_eq!((record.policy.factor(), record.accounts), (3, vec!["voice".to_owned()]));
+        assert_eq!(Value::from(rest), unknown);
+        assert!(Record::parse_known(b"[]").is_err());
     }
 }

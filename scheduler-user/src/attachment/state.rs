@@ -52,25 +52,26 @@ impl Attachment {
             && crate::kernel::clock::now() > since + STALL_LIMIT
     }
 
-    /// Whether incoming traffic has a working macvlan device.
+    /// Whether the incoming traffic of this build's attachment has a working macvlan device.
     pub(super) fn has_gate(&self, netlink: &mut Netlink) -> Result<bool> {
         is_hooked_and_up(netlink, self.header().passage.gate.id())
     }
 
-    /// Whether packets of incoming traffic can get to the queue and back.
+    fn is_to_split(&self) -> bool {
+        self.known_record().is_ok_and(|record| record.policy.splits())
+    }
+
+    /// Whether packets of incoming traffic can get to the queue and back, given an ifb device that is up.
     fn has_round_trip(&self, netlink: &mut Netlink) -> Result<bool> {
-        let (redirect, passage) = (&self.header().redirect, &self.header().passage);
+        let passage = self.map.reader().and_then(|reader| reader.passage());
+        let Ok(Some(passage)) = passage else { return Ok(true) };
         // Otherwise it counts as a broken splitter, which `set` can mend.
-        let needs_gate = passage.surveyed.get() & 1 != 0
-            || self.record().is_ok_and(|record| !record.policy.splits());
-        Ok(is_hooked_and_up(netlink, redirect.target.id())?
-            && (!needs_gate || self.has_gate(netlink)?))
+        let needs_gate = passage.has_neighbours || !self.is_to_split();
+        Ok(is_hooked_and_up(netlink, self.header().redirect.target.id())?
+            && (!needs_gate || is_hooked_and_up(netlink, passage.gate)?))
     }
 
     pub fn state(&self, netlink: &mut Netlink) -> Result<State> {
-        if self.has_layout_1() {
-            return self.state_in_layout_1(netlink);
-        }
         let (header, redirect) = (self.header(), &self.header().redirect);
         let hooked = self.hook().has(netlink, header.hook_program.id())?;
         let live = header.live.get() != 0;
@@ -89,12 +90,12 @@ impl Attachment {
         let splitting =
             hooked && ifb_up && redirect.splitter.get() != 0 && up(Helper::Splitter)? == Some(true);
         Ok(match () {
-            () if !self.is_root_qdisc() && !self.has_round_trip(netlink)? => State::HelperBroken,
+            () if !self.is_root_qdisc() && !(ifb_up && self.has_round_trip(netlink)?) => {
+                State::HelperBroken
+            }
             () if !live => State::QdiscReplaced,
             () if !self.is_root_qdisc() && !hooked => State::HookRemoved,
-            () if !splitting && self.record().is_ok_and(|record| record.policy.splits()) => {
-                State::SplitterBroken
-            }
+            () if !splitting && self.is_to_split() => State::SplitterBroken,
             () => State::Scheduling,
         })
     }

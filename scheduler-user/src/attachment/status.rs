@@ -1,14 +1,13 @@
 //! A reading of an attachment. Its serialised form is the output of `fsb status --json`.
 
-use super::reading::ClassOutline;
-use super::{Attachment, AutorateStatus, Pod, Settings, State, Usage, find_link};
-use crate::config::{BufferRuleName, DisciplineName, FlowModeName, HostSideName};
+use super::map::{AttachmentCounters, ClassOutline};
+use super::{Attachment, AutorateStatus, Pod, Record, Settings, State, Usage, find_link};
 use crate::human::seconds;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::privileges;
 use anyhow::{Context, Result, bail};
 use scheduler_common::Nanos;
-use scheduler_common::counters::{Account, ClassCounters, DropReason};
+use scheduler_common::counters::{ACCOUNTS, Account, ClassCounters, DropReason};
 use scheduler_common::layout::{Backend, Direction, Obstacle};
 use serde::{Serialize, Serializer};
 use serde_json::json;
@@ -25,10 +24,10 @@ pub struct Status {
     /// Whether traffic is being scheduled.
     pub attached: bool,
     pub state: State,
-    pub discipline: DisciplineName,
-    pub buffers: BufferRuleName,
-    pub flows: FlowModeName,
-    pub hosts: HostSideName,
+    pub discipline: String,
+    pub buffers: String,
+    pub flows: String,
+    pub hosts: String,
     pub ecn: bool,
     /// The rate in force, which the thresholds and bounds are for. `None` without a shaper.
     pub rate_bits_per_second: Option<u64>,
@@ -50,27 +49,13 @@ pub struct Status {
     pub usage: Option<Usage>,
 }
 
-scheduler_common::counters! {
-    #[derive(Clone, Copy, Debug)]
-    pub struct AttachmentCounters {
-        /// Packets whose headers could not be read.
-        unparsed: u64 => "unparsed_packets",
-        /// Packets larger than the bounds allow for.
-        oversize: u64 => "oversize_packets",
-        /// Packets that went round a hung relay or a broken helper device.
-        bypassed: u64 => "bypassed_packets",
-        /// Packets lost on the way to the relay.
-        lost: u64 => "lost_packets",
-    }
-}
-
 #[derive(Clone, Debug, Serialize)]
 pub struct ClassStatus {
     #[serde(skip)]
     pub account: Account,
     pub name: String,
     /// `None` for a removed class.
-    pub threshold: Option<u16>,
+    pub threshold: Option<u32>,
     #[serde(rename = "delay_bound_seconds", serialize_with = "in_seconds")]
     pub delay_bound: Option<Nanos>,
     #[serde(flatten, serialize_with = "class_counters")]
@@ -117,7 +102,7 @@ impl ClassStatus {
     fn new(
         account: Account,
         name: &str,
-        threshold: Option<u16>,
+        threshold: Option<u32>,
         delay_bound: Option<Nanos>,
         counters: &ClassCounters,
     ) -> Self {
@@ -141,50 +126,47 @@ impl Attachment {
     pub fn status(&self, netlink: &mut Netlink) -> Result<Option<Status>> {
         let Some(link) = netlink.link(self.device())? else { return Ok(None) };
         let unreadable = || format!("cannot read {} {}", link.name, self.direction());
-        let (outline, record) = self.newest().with_context(unreadable)?;
+        let reader = self.map.reader().with_context(unreadable)?;
+        let (outline, stored) = reader.newest().with_context(unreadable)?;
+        let (record, unknown) = Record::parse_known(&stored).with_context(unreadable)?;
         let totals = self.totals(netlink).with_context(unreadable)?;
-        let counters = &totals.engine;
+        let counters = |account: Account| &totals.accounts[account.index()];
         let state = self.state(netlink)?;
-        let autorate = self.autorate(&record.policy).with_context(unreadable)?;
+        let autorate =
+            AutorateStatus::of(&record.policy, &outline, &reader).with_context(unreadable)?;
+        let settings = Settings::of(&record, unknown, &outline, self.direction());
         let rate = autorate.as_ref().map(|it| it.rate).or(record.policy.shaped_rate());
 
         let name =
             |account: Account| record.accounts.get(account.index()).map_or("", String::as_str);
         let classes = outline.classes.iter().map(|&ClassOutline { account, threshold, bound }| {
-            ClassStatus::new(account, name(account), Some(threshold), bound, &counters[account])
+            ClassStatus::new(account, name(account), Some(threshold), bound, counters(account))
         });
-        let removed = (0..record.accounts.len())
+        let removed = (0..record.accounts.len().min(ACCOUNTS))
             .map(Account::new)
             .filter(|&account| outline.classes.iter().all(|class| class.account != account))
-            .filter(|&account| counters[account].arrived + counters[account].overflows != 0)
-            .map(|account| {
-                ClassStatus::new(account, name(account), None, None, &counters[account])
-            });
+            .filter(|&account| counters(account).arrived + counters(account).overflows != 0)
+            .map(|account| ClassStatus::new(account, name(account), None, None, counters(account)));
         Ok(Some(Status {
             direction: self.direction().name(),
             backend: self.backend().name(),
             pod: record.pod.clone(),
             attached: state.schedules(),
             state,
-            discipline: outline.discipline,
-            buffers: outline.buffers,
-            flows: outline.flows,
-            hosts: outline.hosts,
+            discipline: outline.discipline.clone(),
+            buffers: outline.buffers.clone(),
+            flows: outline.flows.clone(),
+            hosts: outline.hosts.clone(),
             ecn: outline.ecn,
             attachment: self.id(),
             usage: None,
             rate_bits_per_second: rate.map(|rate| rate.0),
             autorate,
             m: record.policy.factor(),
-            settings: Settings::of(&record, &outline, self.direction()),
-            counters: AttachmentCounters {
-                unparsed: counters.unparsed,
-                oversize: counters.oversize,
-                bypassed: totals.bypassed,
-                lost: totals.lost,
-            },
+            warnings: settings.complaint().into_iter().collect(),
+            settings,
+            counters: totals.attachment,
             exempt_packets: totals.exempt,
-            warnings: Vec::new(),
             classes: classes.collect(),
             removed_classes: removed.collect(),
             device: link.name,
@@ -221,8 +203,9 @@ impl Status {
     /// hook, as during a replacement, it gives the newest that works.
     pub fn all(netlink: &mut Netlink, device: Option<u32>) -> Result<Vec<Self>> {
         Self::gather(netlink, device, |attachment, netlink| {
-            let Some(status) = attachment.status(netlink)? else { return Ok(None) };
-            Ok(Some(Self { warnings: attachment.hindrances(netlink)?, ..status }))
+            let Some(mut status) = attachment.status(netlink)? else { return Ok(None) };
+            status.warnings.extend(attachment.hindrances(netlink)?);
+            Ok(Some(status))
         })
     }
 

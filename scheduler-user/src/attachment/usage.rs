@@ -1,8 +1,8 @@
 //! Which hosts and flows fill a link, from two looks at its flow tables.
 
 use super::Status;
+use super::map::Map;
 use crate::config::{FlowModeName, Protocol};
-use crate::kernel::shared_map::SharedMap;
 use scheduler_common::Rate;
 use scheduler_common::census::{Entry, FlowFacts, Tenancy};
 use scheduler_common::classify::Address;
@@ -73,10 +73,10 @@ impl Usage {
 impl Census {
     /// `None` if the attachment keeps no such tables, or has gone.
     pub fn take(status: &Status) -> Option<Self> {
-        if status.flows != FlowModeName::Fair {
+        if status.flows != FlowModeName::Fair.word() {
             return None;
         }
-        let tables = SharedMap::open(status.attachment).ok()?.view().ok()?.flow_tables();
+        let tables = Map::open(status.attachment).ok()?.editor().ok()?.engine.flow_tables();
         Some(Self {
             at: Instant::now(),
             attachment: status.attachment,

@@ -29,6 +29,18 @@ pub enum Activity {
     Unanswered,
 }
 
+impl Activity {
+    pub const ALL: [Self; 3] = [Self::Following, Self::Idle, Self::Unanswered];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Following => "following",
+            Self::Idle => "idle",
+            Self::Unanswered => "unanswered",
+        }
+    }
+}
+
 /// What is known of one direction.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Finding {

@@ -3,7 +3,7 @@
 use crate::attachment::Status;
 use crate::config::printing;
 use crate::terminal;
-use anyhow::Result;
+use anyhow::{Result, bail};
 use scheduler_common::layout::Direction;
 
 #[derive(clap::Args)]
@@ -19,6 +19,11 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let attached = Status::of_interface(args.interface.as_deref())?;
+    for status in &attached {
+        if let Some(complaint) = status.settings.complaint() {
+            bail!("cannot show {} {}: {complaint}", status.device, status.direction);
+        }
+    }
     let entry = |Status { device, direction, settings, .. }| {
         let incoming = direction == Direction::INGRESS.name();
         let direction = if incoming { Direction::INGRESS } else { Direction::EGRESS };

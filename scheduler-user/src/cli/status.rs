@@ -49,8 +49,10 @@ pub fn run(args: &Args) -> Result<()> {
 
 fn describe_usage(status: &Status) -> String {
     let Some(usage) = &status.usage else {
-        return match status.flows {
-            FlowModeName::Fair => "\n  this attachment keeps no hosts; attach again to get them",
+        return match status.flows.parse() {
+            Ok(FlowModeName::Fair) => {
+                "\n  this attachment keeps no hosts; attach again to get them"
+            }
             _ => "\n  only `flows: fair` tells hosts and flows apart",
         }
         .into();

@@ -1,7 +1,7 @@
 //! Differentiated-services code points, by name or number.
 
 use super::doubts;
-use super::text::{serde_as_text, suggestion, whole_number};
+use super::text::{Stored, display_as_stored, serde_as_stored, suggestion, whole_number};
 use std::{fmt, str::FromStr};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,13 +59,14 @@ impl FromStr for Dscp {
     }
 }
 
-impl fmt::Display for Dscp {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for Dscp {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match NAMES.iter().find(|&&(_, number)| number == self.0) {
             Some((name, _)) => f.write_str(name),
-            None => self.0.fmt(f),
+            None => fmt::Display::fmt(&self.0, f),
         }
     }
 }
 
-serde_as_text!(Dscp);
+serde_as_stored!(Dscp);
+display_as_stored!(Dscp);

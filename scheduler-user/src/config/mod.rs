@@ -12,6 +12,7 @@ pub mod patterns;
 mod policy;
 pub mod printing;
 mod rule;
+pub mod stored;
 mod text;
 mod units;
 mod words;

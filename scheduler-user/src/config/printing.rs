@@ -1,6 +1,6 @@
 //! Settings in the form in which people would write them.
 //!
-//! Their serialised form is what running attachments store, and so cannot change. It writes every
+//! Their serialised form is the [stored](super::stored) one, which cannot change. It writes every
 //! port as a range and every protocol as a number.
 
 use super::{Policy, Protocol, yaml};

@@ -1,7 +1,7 @@
 //! A classification rule. A packet matches if it has every field named, with a value listed.
 
 use super::dscp::Dscp;
-use super::text::{List, serde_as_text, unknown, whole_number};
+use super::text::{List, Stored, display_as_stored, serde_as_stored, unknown, whole_number};
 use super::units::VlanPriority;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -77,9 +77,9 @@ impl FromStr for Protocol {
     }
 }
 
-impl fmt::Display for Protocol {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
+impl Stored for Protocol {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
     }
 }
 
@@ -101,9 +101,9 @@ impl FromStr for Prefix {
     }
 }
 
-impl fmt::Display for Prefix {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
+impl Stored for Prefix {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
     }
 }
 
@@ -130,8 +130,8 @@ impl FromStr for Span {
     }
 }
 
-impl fmt::Display for Span {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for Span {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}-{}", self.first, self.last)
     }
 }
@@ -169,8 +169,8 @@ impl FromStr for Masked {
     }
 }
 
-impl fmt::Display for Masked {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for Masked {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{:#x}/{:#x}", self.value, self.mask)
     }
 }
@@ -192,10 +192,11 @@ impl FromStr for MarkMask {
     }
 }
 
-impl fmt::Display for MarkMask {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for MarkMask {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         if self.0 == 0 { f.write_str("off") } else { write!(f, "{:#x}", self.0) }
     }
 }
 
-serde_as_text!(Protocol, Prefix, Span, Masked, MarkMask);
+serde_as_stored!(Protocol, Prefix, Span, Masked, MarkMask);
+display_as_stored!(Protocol, Prefix, Span, Masked, MarkMask);

@@ -8,23 +8,53 @@ use std::marker::PhantomData;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-/// Reads and writes types through their `FromStr` and `Display`.
-macro_rules! serde_as_text {
-    ($($type:ty),+) => {$(
+/// Reads a type through its `FromStr`, and writes it through `$write`.
+macro_rules! serde_through {
+    ($type:ty, $write:path) => {
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
+                serializer.collect_str(&std::fmt::from_fn(|f| $write(self, f)))
             }
         }
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_str($crate::config::text::TextVisitor(std::marker::PhantomData))
+                deserializer
+                    .deserialize_str($crate::config::text::TextVisitor(std::marker::PhantomData))
+            }
+        }
+    };
+}
+pub(super) use serde_through;
+
+/// For names and plain numbers, which have only one way to be written.
+macro_rules! serde_as_text {
+    ($($type:ty),+) => {$($crate::config::text::serde_through!($type, std::fmt::Display::fmt);)+};
+}
+pub(super) use serde_as_text;
+
+/// How a value that could be written in several ways is stored. It is exact and never changes, so
+/// that every release stores the same settings alike. `Display` is for people, and may change.
+pub(super) trait Stored {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result;
+}
+
+macro_rules! serde_as_stored {
+    ($($type:ty),+) => {$($crate::config::text::serde_through!($type, Stored::spell);)+};
+}
+pub(super) use serde_as_stored;
+
+/// For the types whose stored spelling suits people too.
+macro_rules! display_as_stored {
+    ($($type:ty),+) => {$(
+        impl std::fmt::Display for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                self.spell(f)
             }
         }
     )+};
 }
-pub(super) use serde_as_text;
+pub(super) use display_as_stored;
 
 /// Parses inside the visitor, where the YAML reader still knows the line.
 pub(super) struct TextVisitor<T>(pub PhantomData<T>);

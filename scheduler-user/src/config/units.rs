@@ -1,7 +1,9 @@
 //! Rates, times, sizes and bounded numbers.
 
 use super::doubts;
-use super::text::{serde_as_text, unknown, whole_number};
+use super::text::{
+    Stored, display_as_stored, serde_as_stored, serde_as_text, unknown, whole_number,
+};
 use scheduler_common::{Bytes, MAX_THRESHOLD, Nanos, Rate};
 use std::time::Duration;
 use std::{fmt, str::FromStr};
@@ -101,8 +103,8 @@ impl FromStr for LinkRate {
     }
 }
 
-impl fmt::Display for LinkRate {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for LinkRate {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self.0 {
             Some(rate) => write_rate(rate, f),
             None => f.write_str("unlimited"),
@@ -143,8 +145,8 @@ impl FromStr for PolicerRate {
     }
 }
 
-impl fmt::Display for PolicerRate {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for PolicerRate {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
             Self::Fixed(rate) => write_rate(rate, f),
             Self::Percent(percent) => write!(f, "{percent}%"),
@@ -184,8 +186,8 @@ impl FromStr for Delay {
     }
 }
 
-impl fmt::Display for Delay {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for Delay {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let units = [(1_000_000_000, "s"), (1_000_000, "ms"), (1_000, "us")];
         let Nanos(nanos) = self.0;
         let (scale, unit) =
@@ -229,9 +231,9 @@ impl FromStr for RoundTrip {
     }
 }
 
-impl fmt::Display for RoundTrip {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        Delay(self.0).fmt(f)
+impl Stored for RoundTrip {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        Delay(self.0).spell(f)
     }
 }
 
@@ -273,8 +275,8 @@ impl FromStr for Size {
     }
 }
 
-impl fmt::Display for Size {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+impl Stored for Size {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
         if self.bits.is_multiple_of(8) {
             write!(f, "{}B", self.bits / 8)
         } else {
@@ -297,9 +299,9 @@ impl FromStr for Probability {
     }
 }
 
-impl fmt::Display for Probability {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
+impl Stored for Probability {
+    fn spell(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
     }
 }
 
@@ -341,4 +343,5 @@ bounded_number!(
 );
 bounded_number!(VlanPriority, "a VLAN priority", 0..=7);
 
-serde_as_text!(LinkRate, PolicerRate, Delay, RoundTrip, Size, Probability);
+serde_as_stored!(LinkRate, PolicerRate, Delay, RoundTrip, Size, Probability);
+display_as_stored!(LinkRate, PolicerRate, Delay, RoundTrip, Size, Probability);

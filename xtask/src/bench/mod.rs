@@ -87,7 +87,7 @@ pub fn run(args: &Args) -> Result<()> {
             apt::ensure(&["containernetworking-plugins"]).and_then(|()| lab::run(host, &["cni"]))
         }
         Benchmark::Relay => {
-            let release = format!("FSB_RELEASE={}", crate::release::for_benchmarks()?.display());
+            let release = format!("FSB_RELEASES={}", crate::release::for_benchmarks()?.display());
             lab::run_with(host, &[release], &["relay"])
         }
         Benchmark::Engine => lab::run(host, &["engine"]),

@@ -1,84 +1,12 @@
-//! What the daemon's probes have found. It is kept in the attachment's map, where every reader looks.
+//! What `status` says of autorate.
 
-use super::rate_in_force;
-use crate::attachment::Attachment;
-use crate::autorate::{Activity, Advice, Finding, Health, Seconds, Standing};
-use crate::config::{Autorate, Policy};
+use crate::attachment::map::{Outline, Reader};
+use crate::autorate::{Activity, Advice, Seconds, Standing};
+use crate::config::Policy;
 use crate::human;
-use crate::kernel::shared_map::{FINDINGS_WORDS, View, load, store};
 use anyhow::Result;
-use bytemuck::{Pod, Zeroable};
-use scheduler_common::{Nanos, Rate};
+use scheduler_common::Rate;
 use serde::Serialize;
-use std::net::{IpAddr, Ipv6Addr};
-
-/// The daemon writes twice a second, so findings this old are of one that hangs or has died.
-const STALE_AFTER: Nanos = Nanos::from_millis(5000);
-/// Both directions share their reflectors.
-const MOST_REFLECTORS: usize = 2 * Autorate::MOST_REFLECTORS;
-
-/// Each word is whole, and a reader can live with a mix of two writings.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-struct Stored {
-    /// Zero if no daemon steers.
-    written_at: Nanos,
-    /// An index into [`ACTIVITIES`].
-    activity: u64,
-    /// The delay is NaN while it is unknown, and so are the round trips.
-    delay: Seconds,
-    /// The advice's low and high rate, or zeros.
-    advice: [u64; 2],
-    count: u64,
-    reflectors: [StoredReflector; MOST_REFLECTORS],
-}
-
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-struct StoredReflector {
-    address: [u8; 16],
-    /// An index into [`Health::ALL`].
-    health: u32,
-    timestamps: u32,
-    round_trip: Seconds,
-    probes: u64,
-    answers: u64,
-}
-
-const _: () = assert!(size_of::<Stored>() <= 8 * FINDINGS_WORDS);
-
-const ACTIVITIES: [(Activity, AutorateState); 3] = [
-    (Activity::Following, AutorateState::Following),
-    (Activity::Idle, AutorateState::Idle),
-    (Activity::Unanswered, AutorateState::Unanswered),
-];
-
-pub(super) fn write(view: &View, finding: &Finding) {
-    let mut stored = Stored::zeroed();
-    stored.written_at = crate::kernel::clock::now();
-    stored.activity = ACTIVITIES.iter().take_while(|it| it.0 != finding.activity).count() as u64;
-    stored.delay = finding.delay.unwrap_or(Seconds::NAN);
-    stored.advice = finding.advice.map_or([0; 2], |advice| [advice.low.0, advice.high.0]);
-    stored.count = finding.reflectors.len() as u64;
-    for (place, standing) in stored.reflectors.iter_mut().zip(&finding.reflectors) {
-        *place = StoredReflector {
-            address: match standing.address {
-                IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-                IpAddr::V6(address) => address.octets(),
-            },
-            health: standing.health as u32,
-            timestamps: standing.timestamps.into(),
-            round_trip: standing.round_trip.unwrap_or(Seconds::NAN),
-            probes: standing.probes,
-            answers: standing.answers,
-        };
-    }
-    store(&stored, view.findings());
-}
-
-pub(super) fn clear(view: &View) {
-    store(&Stored::zeroed(), view.findings());
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -122,51 +50,35 @@ pub struct AutorateStatus {
     pub reflectors: Vec<Standing>,
 }
 
-impl Attachment {
-    /// `None` if `policy`, which is its own, has no `autorate`.
-    pub(in crate::attachment) fn autorate(
-        &self,
+impl AutorateStatus {
+    /// `None` if `policy` has no `autorate`.
+    pub(in crate::attachment) fn of(
         policy: &Policy,
-    ) -> Result<Option<AutorateStatus>> {
+        outline: &Outline,
+        reader: &Reader,
+    ) -> Result<Option<Self>> {
         let Some(autorate) = &policy.autorate else { return Ok(None) };
         let [min, stated, max] = autorate.rates(policy.shaped_rate())?;
-        let view = self.map.view()?;
-        let stored = load::<Stored>(view.findings());
-        let fresh = stored.written_at != Nanos::ZERO
-            && crate::kernel::clock::now().since(stored.written_at) < STALE_AFTER;
-        let stored = if fresh { *stored } else { Stored::zeroed() };
-        let known = |time: Seconds| Some(time).filter(|time| fresh && !time.is_nan());
-        let standing = |it: &StoredReflector| Standing {
-            address: Ipv6Addr::from(it.address).to_canonical(),
-            health: Health::ALL.get(it.health as usize).copied().unwrap_or(Health::Silent),
-            timestamps: it.timestamps != 0,
-            round_trip: known(it.round_trip),
-            probes: it.probes,
-            answers: it.answers,
-        };
-        let [low, high] = stored.advice.map(Rate);
-        let advice = (low.0 != 0).then_some(Advice { low, high });
-        let activity = ACTIVITIES.get(stored.activity as usize).filter(|_| fresh);
-        Ok(Some(AutorateStatus {
-            state: activity.map_or(AutorateState::Stopped, |it| it.1),
-            rate: rate_in_force(&view.newest()?.0, stated),
+        let finding = reader.finding(crate::kernel::clock::now())?;
+        let advice = finding.as_ref().and_then(|it| it.advice);
+        Ok(Some(Self {
+            state: match finding.as_ref().map(|it| it.activity) {
+                Some(Activity::Following) => AutorateState::Following,
+                Some(Activity::Idle) => AutorateState::Idle,
+                Some(Activity::Unanswered) => AutorateState::Unanswered,
+                None => AutorateState::Stopped,
+            },
+            rate: outline.rate_in_force(stated),
             min_bits_per_second: min.0,
             stated_bits_per_second: stated.0,
             max_bits_per_second: max.0,
-            delay: known(stored.delay),
+            delay: finding.as_ref().and_then(|it| it.delay),
             advised_bits_per_second: advice.and_then(|it| it.fixed_rate()).map(|rate| rate.0),
             advice,
-            reflectors: stored
-                .reflectors
-                .iter()
-                .take(stored.count as usize)
-                .map(standing)
-                .collect(),
+            reflectors: finding.map(|it| it.reflectors).unwrap_or_default(),
         }))
     }
-}
 
-impl AutorateStatus {
     /// One line with the limits, and the delay or else what is wrong.
     pub fn summary(&self) -> String {
         let [min, max] =

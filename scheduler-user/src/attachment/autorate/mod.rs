@@ -12,8 +12,8 @@ pub use steering::Steering;
 use super::Request;
 use crate::config::{LinkRate, Mistake, Policy};
 use crate::schedule::{LinkFacts, Schedule};
+use scheduler_common::Rate;
 use scheduler_common::layout::Direction;
-use scheduler_common::{Bytes, Pace, Rate, Settings};
 
 /// The schedule at the highest rate that the `autorate` of `policy` allows, if it has one. Fails
 /// unless `policy` works at every such rate.
@@ -51,16 +51,6 @@ fn schedule_at(
     Schedule::new(&Policy { rate: Some(LinkRate(Some(rate))), ..policy.clone() }, link, direction)
 }
 
-/// The rate that `settings` shape to, which is exact if it is the `stated` one.
-fn rate_in_force(settings: &Settings, stated: Rate) -> Rate {
-    if settings.pace == Pace::of(stated) {
-        return stated;
-    }
-    const BYTES: u64 = 1 << 32;
-    let time = settings.pace.time_of_many(Bytes(1), BYTES);
-    Rate((8.0 * BYTES as f64 / crate::human::seconds(time)).round() as u64)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -96,15 +86,5 @@ mod tests {
         assert!(
             verdict("autorate: { reflectors: 192.0.2.1 }").unwrap_err().contains("needs a `rate`")
         );
-    }
-
-    #[test]
-    fn the_rate_in_force_is_read_back_from_the_pace() {
-        for rate in [Rate::MIN, Rate(12_345_678), Rate::MAX] {
-            let mut settings = Settings::new(&[10], 1);
-            settings.shape(rate);
-            assert_eq!(rate_in_force(&settings, rate), rate);
-            assert!(rate_in_force(&settings, Rate(5000)).0.abs_diff(rate.0) <= rate.0 / 30_000);
-        }
     }
 }

@@ -1,12 +1,12 @@
 //! Moves an attachment's rate many times a second, at little cost.
 
-use super::{findings, schedule_at};
+use super::schedule_at;
+use crate::attachment::map::Editor;
 use crate::attachment::{Attachment, Record};
 use crate::autorate::{Bits, Finding, Limits, Traffic};
 use crate::config::Autorate;
 use crate::kernel::lock::Lock;
-use crate::kernel::shared_map::{SharedMap, View};
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::layout::{Direction, Word};
 use scheduler_common::wire::ETHERNET_HEADER;
@@ -19,7 +19,7 @@ const STEP: f64 = 1.01;
 
 pub struct Steering {
     attachment: Attachment,
-    view: View,
+    editor: Editor,
     /// The count of changes that `plan` is for. Any other means that someone has published since.
     changes: Option<u64>,
     /// `None` unless the settings are a daemon's and have `autorate`.
@@ -47,11 +47,10 @@ struct Tally {
 
 impl Steering {
     pub fn open(attachment: u32) -> Result<Self> {
-        let attachment = Attachment { map: SharedMap::open(attachment)? };
-        ensure!(attachment.is_this_build(), "it was attached by another release of fsb");
-        let view = attachment.map.view()?;
+        let attachment = Attachment::open(attachment)?;
+        let editor = attachment.map.editor()?;
         let traffic = Traffic::default();
-        Ok(Self { attachment, view, changes: None, plan: None, tally: None, traffic })
+        Ok(Self { attachment, editor, changes: None, plan: None, tally: None, traffic })
     }
 
     pub fn id(&self) -> u32 {
@@ -87,7 +86,8 @@ impl Steering {
             return Ok(false);
         }
         (self.plan, self.tally) = (None, None);
-        let (settings, stored) = self.view.newest()?;
+        let (settings, (_, stored)) =
+            (self.editor.engine.newest(), self.attachment.map.reader()?.newest()?);
         let record = Record::parse(&stored)?;
         match record.policy.autorate.as_ref().filter(|_| record.managed.is_some()) {
             Some(autorate) => {
@@ -96,7 +96,7 @@ impl Steering {
                 let by_rate = HashMap::new();
                 self.plan = Some(Plan { record, stored, limits, settings, rules: None, by_rate });
             }
-            None => findings::clear(&self.view),
+            None => self.editor.report(None)?,
         }
         Ok(true)
     }
@@ -107,7 +107,7 @@ impl Steering {
         let Some(Plan { settings, record, .. }) = &self.plan else { return self.traffic };
         let mut now = Tally::default();
         for class in settings.in_use() {
-            let counters = self.view.account(class.account);
+            let counters = self.editor.engine.account(class.account);
             now.arrived_packets += counters.arrived;
             now.sent_packets += counters.sent();
             now.sent_bytes += counters.sent_bytes;
@@ -157,13 +157,13 @@ impl Steering {
                 *unknown.insert(schedule.settings)
             }
         };
-        self.view.publish(&plan.settings, &plan.stored, plan.rules.as_deref())?;
+        self.editor.publish(&plan.settings, &plan.stored, plan.rules.as_deref())?;
         self.changes = Some(header.exchange().changes());
         Ok(())
     }
 
-    pub fn report(&self, finding: &Finding) {
-        findings::write(&self.view, finding);
+    pub fn report(&self, finding: &Finding) -> Result<()> {
+        self.editor.report(Some(finding))
     }
 
     /// Puts the stated rate back, unless another sender has claimed it since. Waits for the lock.
@@ -178,7 +178,7 @@ impl Steering {
         {
             self.publish(limits.start, &lock)?;
         }
-        findings::clear(&self.view);
+        self.editor.report(None)?;
         self.probe_identifier().set(0);
         Ok(())
     }

@@ -4,11 +4,12 @@ use super::Manager;
 use super::choice::Choice;
 use super::request::{Applied, Prepared, Request};
 use crate::attachment::hindrances::{self, Site};
+use crate::attachment::map::Map;
 use crate::attachment::takeover::Takeover;
 use crate::attachment::{Attachment, RootQdisc, State, check_link};
 use crate::config::{BackendChoice, Policy};
 use crate::kernel::netlink::{LinkType, Netlink};
-use crate::kernel::shared_map::{EngineSize, SharedMap};
+use crate::kernel::shared_map::EngineSize;
 use crate::kernel::{KernelTypes, failed_with, programs};
 use anyhow::{Context, Result, bail};
 use scheduler_common::layout::{Backend, Direction, Identity, MAGIC, VERSION};
@@ -161,11 +162,10 @@ impl Manager {
         };
         let size = EngineSize::for_threshold(backend, peak.threshold);
         let new = Attachment {
-            map: SharedMap::create(identity, size)
-                .context("cannot make the scheduler's BPF map")?,
+            map: Map::create(identity, size).context("cannot make the scheduler's BPF map")?,
         };
-        // A later release's attachment cannot be read, and so leaves nothing to inherit.
-        let readable = old.and_then(|it| Some((it, it.record().ok()?)));
+        // An attachment that cannot be read leaves nothing to inherit.
+        let readable = old.and_then(|it| Some((it, it.known_record().ok()?)));
         if let Some((_, earlier)) = &readable {
             record.carry_on_from(earlier.clone());
         }
@@ -213,7 +213,7 @@ impl Attachment {
 
     fn is_too_small_for(&self, prepared: &Prepared) -> bool {
         let needed = EngineSize::for_threshold(self.backend(), prepared.peak.threshold);
-        self.map.engine_size() == Some(EngineSize::Compact) && needed != EngineSize::Compact
+        self.map.shared.engine_size() == Some(EngineSize::Compact) && needed != EngineSize::Compact
     }
 
     fn change(&self, netlink: &mut Netlink, prepared: Prepared, state: State) -> Result<Applied> {

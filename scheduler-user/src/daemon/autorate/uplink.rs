@@ -138,9 +138,10 @@ impl Uplink {
 
     fn report(&mut self) {
         let mut unanswered = None;
-        for steering in &self.attachments {
+        for index in 0..self.attachments.len() {
+            let steering = &self.attachments[index];
             if let Some(finding) = self.follower.finding(steering.direction()) {
-                steering.report(&finding);
+                self.complain(steering.report(&finding));
                 unanswered = Some(finding.activity == Activity::Unanswered);
             }
         }

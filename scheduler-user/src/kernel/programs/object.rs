@@ -37,7 +37,7 @@ impl BoundObject {
         let definitions: Vec<_> = object.maps.drain().collect();
         let create = |(name, map): &(String, Map)| match name.as_str() {
             SHARED_SECTION => Ok(shared.as_fd().try_clone_to_owned()?),
-            EXTENSION_HOLDER_MAP => Ok(shared.extension_holder()?.try_clone_to_owned()?),
+            EXTENSION_HOLDER_MAP => shared.extension_holder(),
             _ => create(name, map).with_context(|| format!("cannot make the map {name}")),
         };
         let maps = definitions.iter().map(create).collect::<Result<Vec<_>>>()?;
@@ -48,7 +48,7 @@ impl BoundObject {
             .map(|((name, map), fd)| (name.as_str(), fd.as_raw_fd(), map));
         object.relocate_maps(made, &text)?;
         object.relocate_calls(&text)?;
-        let extension_holder = shared.extension_holder()?.try_clone_to_owned()?;
+        let extension_holder = shared.extension_holder()?;
         Ok(Self { object, abilities, extension_holder, _maps: maps })
     }
 

@@ -15,22 +15,15 @@ pub use private::{RelayMemory, Rules};
 pub use size::EngineSize;
 pub use view::View;
 
-use super::{bpf, failed_with};
+use super::{bpf, failed_with, programs};
 use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapInfo, MapType};
 use aya_obj::generated::{BPF_F_MMAPABLE, bpf_map_type};
-use bytemuck::Pod;
 use memmap2::{MmapOptions, MmapRaw};
-use scheduler_common::counters::Counters;
 use scheduler_common::layout::{Header, Identity, MAGIC, VERSION, Word};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{Ordering, fence};
 
 const NAME: &str = "fsb_shared";
-/// The room after the engine, which only user space knows of.
-pub const ANNEX_WORDS: usize = size_of::<Counters>() / 8 + 128;
-/// The room after the annex, where the daemon says what its probes have found.
-pub const FINDINGS_WORDS: usize = 256;
 
 /// Keeps only the header mapped: every mapped page counts as this process's memory.
 pub struct SharedMap {
@@ -38,20 +31,31 @@ pub struct SharedMap {
     id: u32,
     size: usize,
     header: MmapRaw,
-    /// It keeps a long record readable for as long as this handle lasts.
+    /// Nothing else keeps a new map's holder in being until a program has it.
     extension_holder: Option<OwnedFd>,
 }
 
 impl SharedMap {
-    /// A new map, with an empty queue and no settings.
-    pub fn create(identity: Identity, engine: EngineSize) -> Result<Self> {
-        let map = create_array(NAME, engine.map_bytes(), 1)?;
+    /// A new map, with an empty queue and no settings. The `manifest` follows the engine, and is
+    /// followed by `annex_bytes` of zeros.
+    pub fn create(
+        identity: Identity,
+        engine: EngineSize,
+        manifest: &[u8],
+        annex_bytes: usize,
+    ) -> Result<Self> {
+        let start = engine.shared_bytes();
+        let map = create_array(NAME, start + manifest.len().next_multiple_of(8) + annex_bytes, 1)?;
         let info = map.info()?;
         let mut shared = Self::new(map, &info)?;
         let (holder, id) = extensions::create_holder()?;
         shared.header().extension_holder.set(id.into());
         shared.extension_holder = Some(holder);
-        View::new(shared.words()?, engine).clear_engine();
+        let words = shared.words()?;
+        store(manifest, &words[start / 8..]);
+        shared.header().manifest.start.set(start as u64);
+        shared.header().manifest.bytes.set(manifest.len() as u64);
+        View::new(words, engine).clear_engine();
         // SAFETY: the mapping holds a header, and nothing uses the map yet.
         unsafe {
             (&raw mut (*shared.header.as_mut_ptr().cast::<Header>()).identity)
@@ -64,12 +68,7 @@ impl SharedMap {
         let map = MapData::from_id(id)?;
         let info = map.info()?;
         ensure!(Self::is_ours(&info), "the map {id} is not fsb's");
-        let mut shared = Self::new(map, &info)?;
-        if shared.has_this_layout() {
-            // It is gone only if the attachment is.
-            shared.extension_holder = bpf::map_with_id(shared.header().extension_holder.id()).ok();
-        }
-        Ok(shared)
+        Self::new(map, &info)
     }
 
     /// The maps of every network namespace, oldest first.
@@ -119,39 +118,37 @@ impl SharedMap {
         self.id
     }
 
-    pub fn size(&self) -> usize {
-        self.size
-    }
-
-    /// Of another layout than this, only the first 160 bytes may be used.
+    /// Of another build's map, only the fixed part may be used.
     pub fn header(&self) -> &Header {
         // SAFETY: the mapping holds a header. Its identity is written once, and the rest is atomic.
         unsafe { &*self.header.as_ptr().cast() }
     }
 
-    /// `None` for a map of another layout.
+    /// It means something only for a map of this build.
     pub fn engine_size(&self) -> Option<EngineSize> {
-        EngineSize::of_map(self.size).filter(|_| self.header().identity.version == VERSION)
+        let size = EngineSize::with_shared_bytes(self.header().manifest.start.get() as usize);
+        size.filter(|size| {
+            self.header().identity.version == VERSION && size.shared_bytes() <= self.size
+        })
     }
 
-    pub fn has_this_layout(&self) -> bool {
-        self.engine_size().is_some()
+    /// Whether its datapath is this binary's, and so has the same structs.
+    pub fn runs_these_programs(&self) -> bool {
+        let identity = &self.header().identity;
+        self.engine_size().is_some() && identity.build == programs::build(identity.backend)
     }
 
     pub fn view(&self) -> Result<View> {
-        let engine = self.engine_size().with_context(|| {
-            format!(
-                "it was attached by another release of fsb, whose layout version {} this one ({VERSION}) does not know; \
-                 use that release, or detach and attach again",
-                self.header().identity.version
-            )
-        })?;
-        Ok(View::new(self.words()?, engine))
+        let engine = self.engine_size().filter(|_| self.runs_these_programs());
+        Ok(View::new(self.words()?, engine.context("the map is of another build")?))
     }
 
-    /// The map through which programs find the extensions.
-    pub fn extension_holder(&self) -> Result<BorrowedFd<'_>> {
-        Ok(self.extension_holder.as_ref().context("the attachment has been removed")?.as_fd())
+    /// The map through which this build's programs find the extensions.
+    pub fn extension_holder(&self) -> Result<OwnedFd> {
+        let id = self.header().extension_holder.id();
+        let holder =
+            self.extension_holder.as_ref().map_or_else(|| bpf::map_with_id(id), OwnedFd::try_clone);
+        holder.context("the attachment has been removed")
     }
 
     pub fn words(&self) -> Result<Words> {
@@ -172,8 +169,21 @@ impl AsFd for SharedMap {
     }
 }
 
+/// Keeps the map with this id in being, if it still is.
+pub fn hold(id: u32) -> Option<OwnedFd> {
+    bpf::map_with_id(id).ok()
+}
+
 /// The whole of a map, of any layout.
 pub struct Words(MmapRaw);
+
+impl Words {
+    /// At least the first `bytes` of the mappable array with this id.
+    pub fn of_map(id: u32, bytes: usize) -> Result<Self> {
+        let map = bpf::map_with_id(id)?;
+        Ok(Self(MmapOptions::new().len(bytes.next_multiple_of(8)).map_raw(map.as_raw_fd())?))
+    }
+}
 
 impl std::ops::Deref for Words {
     type Target = [Word];
@@ -184,19 +194,11 @@ impl std::ops::Deref for Words {
     }
 }
 
-/// A copy of the value that `words` start with, taken in order, so that each counter is whole.
-pub fn load<T: Pod>(words: &[Word]) -> Box<T> {
-    let mut copy: Box<T> = bytemuck::zeroed_box();
-    fence(Ordering::Acquire);
-    let places = bytemuck::bytes_of_mut(&mut *copy).as_chunks_mut().0;
-    for (place, word) in places.iter_mut().zip(&words[..size_of::<T>() / 8]) {
-        *place = word.atomic().load(Ordering::Acquire).to_ne_bytes();
-    }
-    copy
-}
-
-pub fn store<T: Pod>(value: &T, words: &[Word]) {
-    for (word, bytes) in words.iter().zip(bytemuck::bytes_of(value).as_chunks().0) {
-        word.set(u64::from_ne_bytes(*bytes));
+/// Writes `bytes` at the start of `words`, and fills the last word up with zeros.
+pub fn store(bytes: &[u8], words: &[Word]) {
+    for (word, bytes) in words.iter().zip(bytes.chunks(8)) {
+        let mut whole = [0; 8];
+        whole[..bytes.len()].copy_from_slice(bytes);
+        word.set(u64::from_ne_bytes(whole));
     }
 }

@@ -1,6 +1,5 @@
 //! The sizes that an attachment's map comes in. The kernel gives a map all its memory at once.
 
-use super::{ANNEX_WORDS, FINDINGS_WORDS};
 use scheduler_common::layout::{Backend, Shared};
 use scheduler_common::{CompactScheduler, SLOTS, Scheduler};
 use std::mem::offset_of;
@@ -25,8 +24,10 @@ impl EngineSize {
         }
     }
 
-    pub(super) fn of_map(bytes: usize) -> Option<Self> {
-        [Self::Compact, Self::Full, Self::Relay].into_iter().find(|size| size.map_bytes() == bytes)
+    pub(super) fn with_shared_bytes(bytes: usize) -> Option<Self> {
+        [Self::Compact, Self::Full, Self::Relay]
+            .into_iter()
+            .find(|size| size.shared_bytes() == bytes)
     }
 
     pub fn slots(self) -> usize {
@@ -41,9 +42,5 @@ impl EngineSize {
             Self::Relay => (offset_of!(Shared, scheduler) + <Scheduler>::VISIBLE_BYTES)
                 .next_multiple_of(rustix::param::page_size()),
         }
-    }
-
-    pub(super) fn map_bytes(self) -> usize {
-        self.shared_bytes() + 8 * (ANNEX_WORDS + FINDINGS_WORDS)
     }
 }

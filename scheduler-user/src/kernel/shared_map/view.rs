@@ -1,19 +1,18 @@
-//! Reads and changes an attachment of this layout, while its datapath runs.
+//! Reads and changes an attachment of this build, through the engine's own types, while its datapath runs.
 
 #![allow(unsafe_code)]
 
 use super::extensions::Extensions;
-use super::{ANNEX_WORDS, EngineSize, Words, load};
+use super::{EngineSize, Words};
 use crate::kernel::programs::stable_hash;
 use anyhow::Result;
+use bytemuck::Zeroable;
 use scheduler_common::census::{Entry, FlowFacts};
 use scheduler_common::classify::Address;
 use scheduler_common::classify::rules::RuleTables;
-use scheduler_common::counters::{ACCOUNTS, Account, ClassCounters, Counters};
+use scheduler_common::counters::{Account, ClassCounters, Counters};
 use scheduler_common::layout::fast_path::FastPath;
-use scheduler_common::layout::{
-    Bank, BankId, Exchange, Header, RECORD_BYTES, SHORT_RECORD_BYTES, Shared, Word,
-};
+use scheduler_common::layout::{Bank, BankId, Exchange, Header, Shared, Word};
 use scheduler_common::{CompactScheduler, Scheduler, Settings};
 use std::mem::offset_of;
 use std::sync::atomic::{Ordering, fence};
@@ -41,12 +40,8 @@ impl View {
         self.words.0.as_mut_ptr().wrapping_add(ENGINE).cast()
     }
 
-    pub fn annex(&self) -> &[Word] {
-        &self.words[self.engine.shared_bytes() / 8..][..ANNEX_WORDS]
-    }
-
-    pub fn findings(&self) -> &[Word] {
-        &self.words[self.engine.shared_bytes() / 8 + ANNEX_WORDS..]
+    pub fn words(&self) -> &[Word] {
+        &self.words
     }
 
     fn header(&self) -> &Header {
@@ -76,38 +71,20 @@ impl View {
         }
     }
 
-    /// The newest settings with their record. Needs no lock.
-    pub fn newest(&self) -> Result<(Settings, Vec<u8>)> {
+    /// The newest settings. Needs no lock.
+    pub fn newest(&self) -> Settings {
         loop {
             let before = self.header().exchange();
             fence(Ordering::Acquire);
-            let copy = self.copy_of(before.newest());
+            // SAFETY: the bank is mapped. Writers of this build store only valid values, byte by
+            // byte for the enums.
+            let copy =
+                unsafe { (&raw const (*self.bank(before.newest())).settings).read_volatile() };
             fence(Ordering::Acquire);
             if self.header().exchange().changes() == before.changes() {
                 return copy;
             }
         }
-    }
-
-    /// It is torn if a writer has reached the bank meanwhile.
-    fn copy_of(&self, id: BankId) -> Result<(Settings, Vec<u8>)> {
-        let bank = self.bank(id);
-        // SAFETY: the bank is mapped. Writers store only valid values, byte by byte for the enums.
-        let (settings, length) = unsafe {
-            let length = (&raw const (*bank).record_length).read_volatile();
-            ((&raw const (*bank).settings).read_volatile(), (length as usize).min(RECORD_BYTES))
-        };
-        let extensions = (length > SHORT_RECORD_BYTES).then(|| Extensions::open(self.header()));
-        let (extensions, mut record) = (extensions.transpose()?, vec![0; length]);
-        // SAFETY: either place is mapped, and is chosen for having room for this length.
-        unsafe {
-            let source: *const u8 = match &extensions {
-                Some(extensions) => (&raw const (*extensions.of(id)).record).cast(),
-                None => (&raw const (*bank).record).cast(),
-            };
-            source.copy_to_nonoverlapping(record.as_mut_ptr(), length);
-        }
-        Ok((settings, record))
     }
 
     /// The settings that the datapath last took up. The caller holds the lock.
@@ -116,56 +93,58 @@ impl View {
         unsafe { (*self.bank(self.header().exchange().in_use())).settings }
     }
 
-    /// Fills the free bank, and then makes it the newest. The caller holds the lock. The `rules` must
-    /// follow from the `record` alone.
-    pub fn publish(
-        &mut self,
-        settings: &Settings,
-        record: &[u8],
-        rules: Option<&RuleTables>,
-    ) -> Result<()> {
+    /// The bank that the lock's holder may fill.
+    pub fn free_bank(&self) -> BankId {
         let id = self.header().exchange().free();
         fence(Ordering::Acquire);
-        // SAFETY: the datapath never takes up the free bank, and only the lock's holder writes it.
-        let bank = unsafe { &mut *self.bank(id) };
-        let is_long = record.len() > SHORT_RECORD_BYTES;
+        id
+    }
+
+    fn bank_to_fill(&mut self, id: BankId) -> &mut Bank {
+        let exchange = self.header().exchange();
+        assert!(id != exchange.newest() && id != exchange.in_use(), "the bank is not free");
+        // SAFETY: the datapath never takes up a free bank, and only the lock's holder writes one.
+        unsafe { &mut *self.bank(id) }
+    }
+
+    /// Fills the extension of a free bank. The `rules` must follow from the `record` alone.
+    pub fn extend(&mut self, id: BankId, record: &[u8], rules: Option<&RuleTables>) -> Result<()> {
         // Autorate changes the rate many times a second, and never the extension.
-        let digest = (is_long || rules.is_some()).then(|| stable_hash(record.iter()) | 1);
-        if let Some(digest) = digest.filter(|&digest| digest != bank.extended_for) {
-            let extensions = Extensions::open_or_create(self.header())?;
-            // SAFETY: as for the bank.
-            let extension = unsafe { &mut *extensions.of(id) };
-            bank.extended_for = 0;
-            fence(Ordering::Release);
-            extension.record[..record.len()].copy_from_slice(record);
-            if let Some(rules) = rules {
-                // An assignment might take the tables through the stack.
-                std::slice::from_mut(&mut extension.rules)
-                    .copy_from_slice(std::slice::from_ref(rules));
-            }
-            fence(Ordering::Release);
-            bank.extended_for = digest;
+        let digest = stable_hash(record.iter()) | 1;
+        if digest == self.bank_to_fill(id).extended_for {
+            return Ok(());
         }
-        (bank.settings, bank.record_length) = (*settings, record.len() as u64);
-        if !is_long {
-            bank.record[..record.len()].copy_from_slice(record);
+        let extensions = Extensions::open_or_create(self.header())?;
+        let bank = self.bank_to_fill(id);
+        // SAFETY: as for the bank.
+        let extension = unsafe { &mut *extensions.of(id) };
+        bank.extended_for = 0;
+        fence(Ordering::Release);
+        extension.record[..record.len()].copy_from_slice(record);
+        if let Some(rules) = rules {
+            // An assignment might take the tables through the stack.
+            std::slice::from_mut(&mut extension.rules).copy_from_slice(std::slice::from_ref(rules));
         }
-        let publish = |word| Some(Exchange(word).published(id).0);
-        let exchange = self.header().exchange.atomic();
-        let _ = exchange.fetch_update(Ordering::SeqCst, Ordering::SeqCst, publish);
+        fence(Ordering::Release);
+        bank.extended_for = digest;
         Ok(())
     }
 
-    pub fn counters(&self) -> Box<Counters> {
-        let mut counters: Box<Counters> = load(&self.words[COUNTERS / 8..]);
-        for account in (0..ACCOUNTS).map(Account::new) {
-            self.fast_path().passed(account).add_to(&mut counters[account]);
-        }
-        counters
+    /// Fills a free bank, and then makes it the newest. The caller holds the lock.
+    pub fn publish(&mut self, id: BankId, settings: &Settings) {
+        self.bank_to_fill(id).settings = *settings;
+        let publish = |word| Some(Exchange(word).published(id).0);
+        let exchange = self.header().exchange.atomic();
+        let _ = exchange.fetch_update(Ordering::SeqCst, Ordering::SeqCst, publish);
     }
 
-    pub fn account(&self, account: Account) -> Box<ClassCounters> {
-        let mut counters = load(self.words_of(account));
+    /// A copy that is taken in order, so that each counter is whole.
+    pub fn account(&self, account: Account) -> ClassCounters {
+        let mut counters = ClassCounters::zeroed();
+        let places: &mut [u64] = bytemuck::cast_slice_mut(std::slice::from_mut(&mut counters));
+        for (place, word) in places.iter_mut().zip(self.words_of(account)) {
+            *place = word.atomic().load(Ordering::Acquire);
+        }
         self.fast_path().passed(account).add_to(&mut counters);
         counters
     }

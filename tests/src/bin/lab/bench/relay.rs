@@ -30,7 +30,9 @@ fn shaped(shaper: Shaper, rate: u64) -> Pair {
     match shaper {
         Shaper::Relay => drop(pair.a.attach(&format!("v0 --rate {rate}"))),
         Shaper::Released => {
-            pair.a.released_fsb(&format!("attach v0 --rate {rate} --backend relay")).ok();
+            lab::release::Release::first()
+                .fsb(&pair.a, &format!("attach v0 --rate {rate} --backend relay"))
+                .ok();
         }
         Shaper::Htb => {
             let limits = format!("ceil {rate} burst 256k cburst 256k quantum 1514");
