@@ -123,7 +123,7 @@ impl Columns {
 
 /// What the classes above leave of each threshold, which counts their packets too. What they hold
 /// beyond their own thresholds has been demoted, and is taken to wait further down.
-fn rooms(classes: impl Iterator<Item = (u64, Option<u16>)>) -> impl Iterator<Item = Option<u64>> {
+fn rooms(classes: impl Iterator<Item = (u64, Option<u32>)>) -> impl Iterator<Item = Option<u64>> {
     let mut above = 0;
     classes.map(move |(backlog, threshold)| {
         let threshold = u64::from(threshold?);
