@@ -1,6 +1,7 @@
 //! The delay bounds. docs/guarantee.md proves them.
 
-use crate::settings::{BufferRule, Discipline, Terms};
+use crate::queues::MOST_CHANGE;
+use crate::settings::{BufferRule, Discipline, FlowMode, Terms};
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, Settings};
 use bytemuck::Zeroable;
 
@@ -41,8 +42,34 @@ fn passing(room: u64, price: u64) -> u64 {
     price * (room + 2)
 }
 
-/// How many departures include a packet admitted to `buffer`, where a bound is proven.
+/// The turns by which the classes above `buffer` may overtake its places on change, and so earn it nothing.
+fn unpaid_turns(settings: &Settings, buffer: Class) -> u32 {
+    let applies = settings.flows == FlowMode::Fair && settings.discipline == Discipline::Fsb;
+    if applies { MOST_CHANGE * buffer.index() as u32 } else { 0 }
+}
+
+/// The level below which `buffer` admits an open place. Each place less shortens its bound by 1 + n_i, and
+/// so makes up for unpaid turns, as far as that leaves the buffer any room of its own.
+pub(crate) fn open_threshold(settings: &Settings, buffer: Class) -> u16 {
+    let own = &settings.classes[buffer];
+    let kept = unpaid_turns(settings, buffer).div_ceil(own.price.saturating_add(1)) as u16;
+    if kept == 0 || !settings.nested {
+        return own.threshold;
+    }
+    own.threshold.saturating_sub(kept).max(settings.classes[buffer.above()].threshold + 1)
+}
+
+/// How many departures include a packet admitted to `buffer`, where a bound is proven. Under `flows: fair`
+/// each is a full packet's time.
 pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
+    let own = &settings.classes[buffer];
+    let kept = u64::from(own.threshold - open_threshold(settings, buffer));
+    let beyond =
+        u64::from(unpaid_turns(settings, buffer)).saturating_sub(kept * (u64::from(own.price) + 1));
+    departures_of_packets(settings, buffer).map(|count| count + beyond)
+}
+
+fn departures_of_packets(settings: &Settings, buffer: Class) -> Option<u64> {
     use Discipline::*;
     let own = buffer.index();
     let thresholds = settings.classes.0.map(|class| u64::from(class.threshold));

@@ -1,23 +1,24 @@
 //! Works out the settings that follow from the stated ones, so that the datapath need not.
 
 use crate::counters::Account;
-use crate::fair::codel::USUAL_ROUND_TRIP;
+use crate::fair::codel::{self, USUAL_ROUND_TRIP};
 use crate::hash::mix;
 use crate::overhead::Overhead;
 use crate::packets::LinkTime;
 use crate::settings::{
-    Allowance, BufferRule, Discipline, Excess, FlowKey, FlowMode, HostSide, Share, Terms, Timing,
+    Allowance, BufferRule, Discipline, Excess, FlowKey, FlowMode, HostSide, Ration, Terms, Timing,
     WhenFull,
 };
 use crate::{Bytes, Class, Nanos, Pace, Rate, Settings, bound, bufferless};
 use bytemuck::Zeroable;
 
-/// Stands for a bound that is not proven, where bounds are compared. It is about nine years.
+/// Longer than any burst that matters, and short enough to add up. It is about nine years.
 const FAR_OFF: Nanos = Nanos(1 << 58);
-/// The full packets by which the last class's promotions may run ahead of their share.
-const PROMOTED_BURST: u64 = 4;
-/// A smaller share than this price gives would overflow a pace's arithmetic on the slowest link.
-const MOST_PRICE_FOR_A_SHARE: u32 = 15;
+/// The fair queues may hold this many small packets, however few full ones K_M allows.
+const LEAST_PACKET_LIMIT: u32 = 1024;
+
+/// With less, a class would lose the tokens that it earns while it waits for a departure.
+const LEAST_BURST: u64 = 2;
 
 impl Settings {
     /// Plain `fsb` with prices m·i on an unshaped link, the last class being the default one.
@@ -52,30 +53,22 @@ impl Settings {
         self.has_overhead = self.overhead != Overhead::default();
         self.nested = self.buffer_rule == BufferRule::Nested && self.discipline != Discipline::Fifo;
         self.capacity = self.threshold(self.last);
+        self.packet_limit = self.capacity.max(LEAST_PACKET_LIMIT);
         self.reads_flows = self.flows != FlowMode::Off || self.has_rules;
         self.policed = self.in_use().iter().any(|class| class.policing.pace != Pace::zeroed());
         self.expiring = self.expire.iter().any(|&limit| limit != Nanos::ZERO);
         self.standing_limit = bufferless::standing_limit(self);
         self.codel = Timing::new(self.round_trip, self.pace, self.max_charge);
+        // A burst that comes in has queued on the far side too, where it delays every other flow.
+        self.codel.spares_bursts = !self.charges_drops;
+        self.scalable_target = codel::scalable_target(self);
         self.bounds.fill(Nanos::NEVER);
         (0..=self.last.index()).for_each(|class| self.derive_class(Class::new(class)));
         self.usual_isolation = self.hosts == self.inner_side
             && self.hosts != HostSide::Off
             && self.flow_key == FlowKey::Connection;
-        self.classes[self.last].promoted_share = self.share_by_price();
         self.fast_path = Allowance::of(self);
         (self.terms, self.premises) = (Terms::of(self), self.premises());
-    }
-
-    /// What the last class's price would get it if all packets were full ones.
-    fn share_by_price(&self) -> Share {
-        let own = &self.classes[self.last];
-        let applies = self.pace_known && self.nested && self.discipline == Discipline::Fsb;
-        if !applies || !own.share.is_whole_link() {
-            return Share::zeroed();
-        }
-        let pace = self.pace.slowed(u64::from(own.price.min(MOST_PRICE_FOR_A_SHARE)) + 1);
-        Share { pace, burst: pace.time_of_many(self.max_charge, PROMOTED_BURST).min(FAR_OFF) }
     }
 
     fn premises(&self) -> u64 {
@@ -92,30 +85,74 @@ impl Settings {
     }
 
     fn derive_class(&mut self, class: Class) {
+        self.classes[class].open_threshold = bound::open_threshold(self, class);
         let departures = bound::departures(self, class);
         let bound = departures.map(|count| bound::time(count, self.pace, self.longest_departure()));
         if let Some(bound) = bound.filter(|_| self.pace_known) {
             self.bounds[class.index()] = bound;
         }
         let share_limit = bufferless::share_limit(self, class);
+        let (ration, [own_limit, total_limit]) = (self.ration(class), self.limits(class));
+        let pace = if self.classes[class].share == Pace::zeroed() {
+            self.pace
+        } else {
+            self.classes[class].share
+        };
+        let target = Timing::new(self.round_trip, pace, self.max_charge).target;
         let own = &mut self.classes[class];
+        own.target = target;
+        (own.ration, own.own_limit, own.total_limit) = (ration, own_limit, total_limit);
         own.share_limit = share_limit;
-        own.horizon = bound.map_or(FAR_OFF, |bound| bound.min(FAR_OFF));
         let ahead = departures.map_or(u64::MAX, |count| count - 1);
         own.patience = ahead.saturating_mul(self.max_charge.0.into()).min(LinkTime::MAX_AHEAD);
-        own.share.burst =
-            own.share.pace.time_of_many(self.max_charge, own.threshold.into()).min(FAR_OFF);
-        let has_share = own.has_share && self.flows == FlowMode::Fair && class < self.last;
-        own.when_full = match own.overflow {
-            Excess::Drop => WhenFull::Drop,
-            Excess::Demote if has_share => WhenFull::GoLast,
-            Excess::Demote => WhenFull::Demote,
+        (own.when_full, own.fallback) = match own.overflow {
+            Excess::Drop => (WhenFull::Drop, class),
+            Excess::Demote => (WhenFull::Demote, self.last),
         };
-        // A place that a policer moved down must stay down.
-        own.trades_places = has_share
-            && self.nested
-            && self.discipline == Discipline::Fsb
-            && own.policing.pace == Pace::zeroed();
-        own.promoted_share = if own.trades_places { own.share } else { Share::zeroed() };
+    }
+
+    fn ration(&self, class: Class) -> Ration {
+        let own = &self.classes[class];
+        let times = |pace: Pace, count| pace.time_of_many(self.max_charge, count).min(FAR_OFF);
+        let (shared, policed) = (times(own.share, 1), times(own.policing.pace, 1));
+        if own.policing.excess == Excess::Demote && class < self.last && policed > shared {
+            let burst = own.policing.burst.max(times(own.policing.pace, LEAST_BURST));
+            Ration {
+                pace: own.policing.pace,
+                turn: policed,
+                burst,
+                deepest: burst + burst,
+                demotes: true,
+            }
+        } else {
+            // A burst of K_i must be able to leave within the bound, in which time the share earns a part of it.
+            // Any more would only stall the classes below, whose senders would take that for congestion.
+            let bound = self
+                .pace
+                .time_of_many(self.max_charge, bound::departures(self, class).unwrap_or(0));
+            let burst = times(own.share, own.threshold.into())
+                .since(bound.min(FAR_OFF))
+                .max(times(own.share, LEAST_BURST));
+            Ration {
+                pace: own.share,
+                turn: shared,
+                burst,
+                deepest: burst + times(own.share, own.threshold.into()),
+                demotes: false,
+            }
+        }
+    }
+
+    /// What the buffer rule lets the fair queues hold of `class`, and of all classes, for it to add more.
+    fn limits(&self, class: Class) -> [u64; 2] {
+        let (own, all) = (self.threshold(class), self.capacity);
+        let above = if class == Class::TOP { 0 } else { self.threshold(class.above()) };
+        let full_packets = match self.buffer_rule {
+            BufferRule::Nested if self.classes[class].overflow == Excess::Drop => [own, all],
+            BufferRule::Nested | BufferRule::Shared => [u32::MAX, all],
+            BufferRule::Partial => [own, own],
+            BufferRule::Separate => [own - above, u32::MAX],
+        };
+        full_packets.map(|count| u64::from(count) * u64::from(self.max_charge.0))
     }
 }

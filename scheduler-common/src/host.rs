@@ -1,6 +1,18 @@
 //! What the engine needs from the place where it runs.
 
+use crate::counters::Account;
 use crate::{Nanos, SlotId};
+use bytemuck::Zeroable;
+
+/// Why a sender is told of congestion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub enum Signal {
+    /// Its queue has stood for a while. It gets a mark if it takes one, and else a drop.
+    Classic = 0,
+    /// It uses L4S, and this packet has waited. It gets a mark or nothing.
+    Scalable,
+}
 
 /// The kernel, the relay or a simulator.
 pub trait Host {
@@ -15,10 +27,10 @@ pub trait Host {
     #[inline(always)]
     fn free(&mut self, _slot: SlotId) {}
 
-    /// The packet that is leaving is to carry a congestion mark. Returns false if that cannot be
-    /// done, and the packet is then dropped instead.
+    /// The packet that is leaving, which `account` counts, is to carry a congestion mark. Returns false if a
+    /// later one of its flow gets that instead, and is counted then.
     #[inline(always)]
-    fn mark(&mut self) -> bool {
+    fn mark(&mut self, _signal: Signal, _account: Account) -> bool {
         true
     }
 

@@ -8,12 +8,12 @@
 //! before it reaches the top. The thresholds limit what is ahead of it when it comes, so each class
 //! has a bound in departures, and the shaper's rate turns that into a time. [`bound`] has the sums.
 //!
-//! That argument counts packets and never asks which they are. So the buffers order *places*, each
-//! of which names only a class. With `flows: off` a place belongs to the packet that took it. With
-//! `flows: fair` the packet waits in its flow's own queue, and the class gives each of its places to
-//! a light packet if it has one, or else by deficit round robin among hosts and their flows. CoDel
-//! keeps each flow's queue short. `wfq` and `las` keep no queues, and instead choose the buffer that
-//! a flow's packet enters.
+//! That argument never asks which packets it counts. So the buffers order *places*, each of which
+//! names only a class. With `flows: off` a place belongs to the packet that took it. With `flows: fair`
+//! a place is a full packet's time at the link, and packets wait in their flows' own queues. The class
+//! fills each of its places with light packets first, and then by deficit round robin among hosts and
+//! their flows. CoDel keeps each flow's queue short. `wfq` and `las` keep no queues, and instead choose
+//! the buffer that a flow's packet enters.
 //!
 //! # A packet's way
 //!
@@ -46,6 +46,7 @@ mod fair;
 mod hash;
 mod host;
 pub mod layout;
+mod meter;
 pub mod overhead;
 mod packets;
 mod policer;
@@ -59,7 +60,7 @@ pub mod wire;
 
 pub use classify::PacketInfo;
 pub use fair::census;
-pub use host::Host;
+pub use host::{Host, Signal};
 pub use packets::SlotId;
 pub use queues::Arrival;
 pub use scheduler::{CompactScheduler, Departure, Scheduler};

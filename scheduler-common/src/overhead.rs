@@ -42,7 +42,8 @@ impl Overhead {
     fn charge_one(&self, size: Bytes, link_header: Bytes) -> Bytes {
         let header = if self.from_network_layer { link_header.0 } else { 0 };
         let counted = size.0 as i32 - header as i32 + i32::from(self.extra);
-        let padded = counted.max(i32::from(self.minimum)) as u32;
+        // A packet that cost nothing would never be given a turn.
+        let padded = counted.max(i32::from(self.minimum).max(1)) as u32;
         Bytes(match self.framing {
             Framing::None => padded,
             Framing::Atm => padded.div_ceil(48) * 53,

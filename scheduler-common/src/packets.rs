@@ -59,12 +59,6 @@ impl Stamp {
         Self(self.0 | MAX_CLASSES as u64)
     }
 
-    /// Returns this arrival time, held to the bound of `other`.
-    #[inline(always)]
-    pub fn with_bound_of(self, other: Self) -> Self {
-        Self(self.0 & !Self::BOUND_BITS | other.0 & Self::BOUND_BITS)
-    }
-
     #[inline(always)]
     pub fn arrived(self) -> Nanos {
         Nanos(self.0 >> 4)

@@ -22,6 +22,9 @@ pub type CompactScheduler = Scheduler<4096, 2048, 512, 1024>;
 /// delay a third in the modem. It is a full packet's time at 48 Mbit/s.
 const MAX_HOLD: Nanos = Nanos(250_000);
 
+/// More than all the packets and places that a queue can have, and a turn for each of those packets.
+const MOST_PASSED_OVER: u32 = 4 * SLOTS as u32;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Departure {
     Send(SlotId),
@@ -86,10 +89,11 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             self.queues.audited_since = now;
         }
         copy_large(&mut checkpoint(self).settings, settings);
-        self.queues.configured_at = now;
+        (self.queues.configured_at, self.queues.link_clock) = (now, now);
         nearby(&mut self.history).note_change(&settings.terms, now);
         let this = checkpoint(self);
         this.queues.buffers.fit(&this.settings, host);
+        this.queues.fit_shares(&this.settings, now);
         this.policers.fit(&this.settings, now);
     }
 
@@ -139,12 +143,12 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         if self.backlog() < 2 || settings.expiring {
             return due;
         }
-        let Some(packet) = nearby_shared(&self.queues).next_heavy(settings, due + MAX_HOLD) else {
+        let Some((packet, class)) = nearby_shared(&self.queues).next_heavy(due + MAX_HOLD) else {
             return due;
         };
         let hold = settings.pace.time(packet.charge);
         let waited = (due + hold).since(packet.stamp.arrived());
-        let has_time = waited + waited < settings.bounds[packet.stamp.bound_index()];
+        let has_time = waited + waited < settings.bounds[class.index()];
         if hold <= MAX_HOLD && has_time { due + hold } else { due }
     }
 
@@ -208,10 +212,11 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         self.assignment.link_idle = self.backlog() == 0 && self.shaper.wake(now);
         if checkpoint(self).assignment.link_idle {
             self.queues.buffers.note_idle();
+            self.queues.link_clock = now;
         }
     }
 
-    /// Charges a packet that has left by the relay's fast path to its flow, its host and its class.
+    /// Charges a packet that has left by the relay's fast path to its flow and its host.
     pub fn note_sent_early(&mut self, info: &PacketInfo, now: Nanos) {
         self.queues.note_sent_early(&self.settings, info, now);
     }
@@ -221,6 +226,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     pub fn enqueue_stand_in(&mut self, info: &PacketInfo, now: Nanos) -> Arrival {
         self.wake_link(now);
         self.assign_to(info.class, self.settings.classes[info.class].when_full, Tag::STAND_IN);
+        self.assignment.fair = self.settings.flows == FlowMode::Fair;
         let Self { settings, counters, queues, assignment, .. } = self;
         match queues.enqueue(settings, counters, info, assignment, now) {
             Ok(()) => self.finish_arrival(),
@@ -282,7 +288,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             FlowMode::Off => Ok(()),
             FlowMode::Fair => {
                 this.assignment.fair = true;
-                this.assignment.tag = if info.ecn_capable { Tag::FAIR_ECN } else { Tag::FAIR };
+                this.assignment.tag = if info.ecn.is_capable() { Tag::FAIR_ECN } else { Tag::FAIR };
                 Ok(())
             }
             FlowMode::Wfq | FlowMode::Las => nearby(&mut this.bufferless).assign(
@@ -303,6 +309,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         if self.settings.shaped && now < self.shaper.free_at() {
             return Departure::Wait(self.shaper.free_at());
         }
+        self.queues.link_clock = if self.settings.shaped { self.shaper.free_at() } else { now };
         if !self.queues.choose_and_examine(&self.settings, &mut self.counters, now, host) {
             cold_path();
             checkpoint(self).find_one_to_send(now, host);
@@ -320,18 +327,22 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
     /// In a function of its own, it leaves the verifier nothing that tells its exits apart.
     #[inline(never)]
     fn find_one_to_send(&mut self, now: Nanos, host: &mut impl Host) {
-        host.repeat(2 * SLOTS as u32, |host| {
+        host.repeat(MOST_PASSED_OVER, |host| {
+            checkpoint(self).pass_over(host);
             let this = checkpoint(self);
-            if this.queues.pass_over(&this.settings, &mut this.counters, now)
-                && let Some(slot) = checkpoint(this).chosen_left()
-            {
-                this.charge_drop(slot);
-                host.free(slot);
-            }
-            let this = checkpoint(this);
             this.backlog() != 0
                 && !this.queues.choose_and_examine(&this.settings, &mut this.counters, now, host)
         });
+    }
+
+    #[inline(always)]
+    fn pass_over(&mut self, host: &mut impl Host) {
+        if self.queues.pass_over(&self.settings, &mut self.counters)
+            && let Some(slot) = checkpoint(self).chosen_left()
+        {
+            self.charge_drop(slot);
+            host.free(slot);
+        }
     }
 
     #[inline(always)]
@@ -381,14 +392,18 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
                 && delay > nearby(&mut self.history).bound(stamp)
     }
 
-    /// Removes the next packet unsent, as when the link goes down.
+    /// Drops every packet, as when the link goes down.
     #[inline(always)]
-    pub fn discard(&mut self) -> Option<SlotId> {
-        if self.backlog() == 0 {
-            return None;
-        }
-        self.queues.discard(&self.settings, &mut self.counters);
-        checkpoint(self).chosen_left()
+    pub fn discard_all(&mut self, host: &mut impl Host) {
+        host.repeat(MOST_PASSED_OVER, |host| {
+            let this = checkpoint(self);
+            if this.backlog() == 0 {
+                return false;
+            }
+            this.queues.choose_to_discard(&this.settings);
+            checkpoint(this).pass_over(host);
+            true
+        });
     }
 
     /// A packet has left the queues, one way or another.

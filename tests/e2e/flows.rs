@@ -203,3 +203,29 @@ fn a_mark_under_vlan_tags_and_pppoe_changes_nothing_else() {
     let count = |ecn| received.iter().filter(|it| it.ends_with(&frame(ecn)[16..])).count();
     assert!(count(3) > 0 && count(2) + count(3) == received.len(), "{} marked", count(3));
 }
+
+#[test]
+fn a_scalable_senders_marks_are_many_and_are_counted_as_they_arrive() {
+    for (flags, is_on) in [("", true), ("--l4s off", false)] {
+        let Pair { a, b } = &Pair::new();
+        a.attach(&format!("v0 --rate 1mbit --thresholds 200 --rtt 10s {flags}"));
+        let (sender, capture) = (Wire::sender(a, "v0"), Wire::capture(b, "v1"));
+        let frame = |ecn: u8| {
+            let mut packet = frames::ipv4(DF, frames::UDP, &frames::udp(1, 2, 200, 0));
+            (packet[1], packet[11]) = (ecn, 0x10 - ecn);
+            frames::ethernet(frames::IPV4, &packet)
+        };
+        for _ in 0..300 {
+            sender.send(&frame(1));
+            std::thread::sleep(millis(1));
+        }
+        let marked =
+            capture.receive_all(millis(500)).iter().filter(|it| **it == frame(3)).count() as u64;
+        let status = a.status();
+        assert_eq!(
+            [status.total(|it| it.l4s_marked_packets), status.total(|it| it.marked_packets)],
+            [marked, 0]
+        );
+        assert!(if is_on { marked > 80 } else { marked == 0 }, "{flags}: {marked}");
+    }
+}

@@ -33,4 +33,5 @@ mod relay;
 mod shapes;
 mod switching;
 mod top;
+mod tunnels;
 mod upgrades;

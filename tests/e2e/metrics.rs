@@ -52,6 +52,7 @@ fn metrics_agree_with_status() {
             ("fsb_sent_bytes_total", class.sent_bytes),
             ("fsb_late_packets_total", class.late_packets),
             ("fsb_marked_packets_total", class.marked_packets),
+            ("fsb_l4s_marked_packets_total", class.l4s_marked_packets),
             ("fsb_backlog_packets", 0),
             ("fsb_threshold_packets", class.threshold.unwrap().into()),
             ("fsb_queue_delay_seconds_count", class.sent_packets),

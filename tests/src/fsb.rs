@@ -63,6 +63,9 @@ pub struct ClassStatus {
     pub late_packets: u64,
     #[serde(default)]
     pub marked_packets: u64,
+    /// Earlier releases lack it.
+    #[serde(default)]
+    pub l4s_marked_packets: u64,
     pub overflows: u64,
     pub push_outs: u64,
     pub promotions: u64,

@@ -216,7 +216,7 @@ impl<const N: usize, const FLOWS: usize> Bufferless<N, FLOWS> {
         }
         let over_target = heavy_and_owes && self.latest.wait > settings.standing_limit;
         let kind = match flow.early_drop.should_drop(&settings.codel, over_target, now) {
-            true if info.ecn_capable => Tag::MARKED,
+            true if info.ecn.is_capable() => Tag::MARKED,
             true => return Err(DropReason::Early),
             // A light flow's debt stops growing, since no drop would ever bring it down.
             false if heavy_and_owes || !owes => Tag::CHARGED,

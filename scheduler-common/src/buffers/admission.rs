@@ -48,13 +48,27 @@ impl<const N: usize> Buffers<N> {
             if buffer >= settings.last {
                 break;
             }
-            buffer = if when_full == WhenFull::GoLast { settings.last } else { buffer.below() };
+            buffer = buffer.below();
             if self.queue.level(buffer) < settings.threshold(buffer) {
                 return Some(buffer);
             }
             counters[settings.classes[buffer].account].overflows += 1;
         }
         None
+    }
+
+    /// Whether `class` may take an open place. No place is pushed out for one, since the fair queues limit
+    /// their packets by themselves.
+    #[inline(always)]
+    pub fn has_room_for_turn(&self, settings: &Settings, class: Class) -> bool {
+        let has_room = if settings.nested {
+            self.queue.level(class) < settings.classes[class].open_threshold.into()
+        } else {
+            cold_path();
+            let fifo = settings.discipline == Discipline::Fifo;
+            self.has_room(settings, class, if fifo { settings.last } else { class })
+        };
+        has_room && self.queue.total() < Queue::<N>::ROOM
     }
 
     /// The rules that never pass a refused packet on. Under `fifo`, `buffer` is not `class`.
@@ -89,7 +103,15 @@ impl<const N: usize> Buffers<N> {
 
     /// `fsb-strict` keeps every Q_j at K_j or less by moving packets down.
     #[inline(always)]
-    pub fn push_down(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
+    pub fn keep_strict(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
+        if settings.discipline == Discipline::FsbStrict {
+            cold_path();
+            self.push_down(settings, counters, buffer);
+        }
+    }
+
+    #[inline(never)]
+    fn push_down(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
         for lower in buffer.lower_to(settings.last) {
             let this = checkpoint(self);
             if lower != settings.last && this.queue.level(lower) > settings.threshold(lower) {

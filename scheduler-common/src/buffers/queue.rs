@@ -23,7 +23,7 @@ impl PlaceId {
 pub(crate) struct Place {
     next: u16,
     previous: u16,
-    /// A bound place's packet, or an open place's predecessor in its class.
+    /// A bound place's packet. For an open place, one if its class's own buffer admitted it.
     link: u16,
     pub account: Account,
     /// The buffer that it is in now.
@@ -39,10 +39,10 @@ impl Place {
         self.stamp.bound_index() >= MAX_CLASSES
     }
 
-    /// Whether `buffer` admitted it, and it has been promoted since.
+    /// Opens it to its whole class.
     #[inline(always)]
-    pub fn has_risen_from(&self, buffer: Class) -> bool {
-        self.stamp.admitted_to() == buffer && self.buffer != buffer
+    pub fn open(&mut self, is_prompt: bool) {
+        (self.stamp, self.link) = (self.stamp.unaudited(), is_prompt.into());
     }
 
     #[inline(always)]
@@ -56,10 +56,10 @@ impl Place {
         self.link
     }
 
-    /// The place that an open one's class took before it in the same buffer.
+    /// Whether an open place has the bound of its class.
     #[inline(always)]
-    pub fn older(&self) -> PlaceId {
-        PlaceId(self.link)
+    pub fn is_prompt(&self) -> bool {
+        self.link != 0
     }
 }
 
@@ -73,8 +73,6 @@ pub(crate) struct Queue<const N: usize> {
     /// The highest place that has ever been taken. The memory of the others stays untouched.
     highest: u16,
     places: [Place; N],
-    /// The opposite of [`Place::older`], kept apart since a place has no room for it.
-    newer: [u16; N],
 }
 
 #[inline(always)]
@@ -136,6 +134,15 @@ impl<const N: usize> Queue<N> {
         PlaceId(self.place(PlaceId(anchor(buffer))).next)
     }
 
+    /// How many buffers, from the top, hold no place.
+    #[inline(always)]
+    pub fn vacant_buffers(&self) -> u8 {
+        let is_vacant = |buffer| {
+            opaque((self.level(Class::new(buffer)) as usize).wrapping_sub(1)) >> (usize::BITS - 1)
+        };
+        (0..MAX_CLASSES).map(is_vacant).sum::<usize>() as u8
+    }
+
     /// The last place of buffers 0..=`limit`. There must be one.
     #[inline(always)]
     pub fn last(&self, limit: Class) -> PlaceId {
@@ -164,22 +171,6 @@ impl<const N: usize> Queue<N> {
         self.link_last(id, buffer);
         self.levels.add(buffer);
         id
-    }
-
-    /// Opens a place to its whole class, and chains it to the one that the class took before.
-    #[inline(always)]
-    pub fn open(&mut self, id: PlaceId, older: PlaceId) {
-        let place = self.place_mut(id);
-        (place.stamp, place.link) = (place.stamp.unaudited(), older.0);
-        self.newer[usize::from(older.0) % N] = id.0;
-    }
-
-    /// Takes an open place out of its chain, in which it must not be the newest.
-    #[inline(always)]
-    pub fn unchain(&mut self, id: PlaceId) {
-        let (older, newer) = (self.place(id).link, self.newer[usize::from(id.0) % N]);
-        self.place_mut(PlaceId(newer)).link = older;
-        self.newer[usize::from(older) % N] = newer;
     }
 
     /// Frees a place, which stays readable until the next push.

@@ -62,6 +62,18 @@ pub trait Metadata {
         0
     }
 
+    /// Whether it is going out, and came from another machine as it is.
+    #[inline(always)]
+    fn is_forwarded(&self) -> bool {
+        false
+    }
+
+    /// The hash that the kernel has for a packet that this machine made, or zero.
+    #[inline(always)]
+    fn senders_hash(&self) -> u16 {
+        0
+    }
+
     /// The DSCP that the packet had, if it had to be washed before it got here.
     #[inline(always)]
     fn washed_dscp(&self) -> Option<u8> {
@@ -78,12 +90,23 @@ pub struct PacketFacts {
     pub mark: u32,
     pub priority: u32,
     pub vlan_tag: Option<u16>,
+    pub is_forwarded: bool,
+    pub senders_hash: u16,
 }
 
 impl PacketFacts {
     /// A single packet with no mark, priority or offloaded tag.
     pub const fn new(link_layer: LinkLayer, size: Bytes) -> Self {
-        Self { link_layer, size, segments: 1, mark: 0, priority: 0, vlan_tag: None }
+        Self {
+            link_layer,
+            size,
+            segments: 1,
+            mark: 0,
+            priority: 0,
+            vlan_tag: None,
+            is_forwarded: false,
+            senders_hash: 0,
+        }
     }
 }
 
@@ -110,5 +133,13 @@ impl Metadata for PacketFacts {
 
     fn vlan_tag(&self) -> Option<u16> {
         self.vlan_tag
+    }
+
+    fn is_forwarded(&self) -> bool {
+        self.is_forwarded
+    }
+
+    fn senders_hash(&self) -> u16 {
+        self.senders_hash
     }
 }

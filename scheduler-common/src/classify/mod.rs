@@ -9,13 +9,14 @@ mod packet_info;
 mod probe;
 mod rewrite;
 pub mod rules;
+mod tunnel;
 mod tuple;
 
 pub use ack::PlainAck;
 pub use endpoints::{Address, Endpoints};
 pub use frame::{Frame, LinkLayer, Metadata, PacketFacts};
 pub use headers::Headers;
-pub use packet_info::PacketInfo;
+pub use packet_info::{Ecn, PacketInfo};
 pub use probe::probe_identifier;
 pub use rewrite::Rewrite;
 pub use tuple::{NO_PORT, NO_PROTOCOL, Tuple, has_ports};
@@ -29,6 +30,7 @@ use bytemuck::Zeroable;
 use core::hint::cold_path;
 use network::{Kind, Network};
 use rules::{FIRST_OF_IPV6, Fields, NO_VLAN, NOT_IP, RuleTables};
+use tunnel::Inner;
 
 /// `rules` is called only if the settings have any.
 pub fn classify<'a>(
@@ -52,6 +54,7 @@ pub struct Classifier {
     /// The priority of a VLAN tag in the frame's own bytes, or `NO_VLAN`.
     vlan_priority: u8,
     fields: Fields,
+    inner: Inner,
 }
 
 impl Classifier {
@@ -80,6 +83,13 @@ impl Classifier {
                 cold_path();
                 let Self { info, network, .. } = checkpoint(this);
                 info.ack = PlainAck::read(frame, network, &info.tuple, settings.flow_seed);
+            }
+            let Self { info, inner, .. } = checkpoint(this);
+            inner.is_found = false;
+            if Inner::may_be_in(&info.tuple) {
+                cold_path();
+                inner.read(frame, &info.tuple);
+                return checkpoint(inner).is_found && !info.unparsed;
             }
         }
         !checkpoint(this).info.unparsed
@@ -126,7 +136,7 @@ impl Classifier {
                 checkpoint(this).apply_rules(packet, settings, rules);
             }
             if settings.flows != FlowMode::Off {
-                checkpoint(this).identify(settings);
+                checkpoint(this).identify(packet, settings);
             }
         }
         &checkpoint(this).info
@@ -152,10 +162,17 @@ impl Classifier {
 
     /// Finds the packet's flow and its host.
     #[inline(always)]
-    fn identify(&mut self, settings: &Settings) {
-        self.info.ecn_capable = settings.ecn && self.network.is_ecn_capable();
+    fn identify(&mut self, packet: &impl Metadata, settings: &Settings) {
+        self.info.ecn = if settings.ecn { self.network.ecn() } else { Ecn::INCAPABLE };
+        // Another machine's tunnel stays one flow, or it could pose as many hosts.
+        if checkpoint(self).inner.is_found && !packet.is_forwarded() {
+            cold_path();
+            self.info.tuple = self.inner.tuple;
+            self.info.host = *self.info.tuple.on(settings.inner_side);
+        }
         let info = &mut checkpoint(self).info;
-        info.flow_hash = info.tuple.hash(settings.flow_seed);
+        let carried = if tunnel::may_be_encrypted(&info.tuple) { packet.senders_hash() } else { 0 };
+        info.flow_hash = info.tuple.hash(settings.flow_seed ^ u64::from(carried));
         info.host_hash = info.tuple.hash_address(&info.host, settings.flow_seed);
         if !settings.usual_isolation {
             cold_path();

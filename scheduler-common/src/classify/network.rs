@@ -1,5 +1,6 @@
 //! Finds the network header under the link's wrappings. This is all that DSCP classes need.
 
+use super::Ecn;
 use super::frame::{Frame, LinkLayer};
 use crate::Bytes;
 use crate::wire::ether_type::{
@@ -74,6 +75,18 @@ impl Network {
             LinkLayer::Ethernet => network.unwrap_ethernet(frame),
             LinkLayer::RawIp => network.version(frame),
         };
+        network.confirm(frame, expected)
+    }
+
+    /// The IP header that a tunnel carries at `offset`.
+    #[inline(always)]
+    pub fn inner(frame: &(impl Frame + ?Sized), offset: u32, expected: Kind) -> Self {
+        Self { kind: Kind::Unreadable, offset, ..Self::zeroed() }.confirm(frame, expected)
+    }
+
+    #[inline(always)]
+    fn confirm(self, frame: &(impl Frame + ?Sized), expected: Kind) -> Self {
+        let mut network = self;
         let (header, first_bytes) = match expected {
             Kind::Ipv4 => (IPV4_HEADER, 0x4500..=0x4fff),
             Kind::Ipv6 => (IPV6_HEADER, 0x6000..=0x6fff),
@@ -167,8 +180,9 @@ impl Network {
     }
 
     #[inline(always)]
-    pub fn is_ecn_capable(&self) -> bool {
-        self.start & self.ecn_bits() != 0 && !self.guessed
+    pub fn ecn(&self) -> Ecn {
+        let bits = if self.guessed { 0 } else { self.start & self.ecn_bits() };
+        Ecn((bits | bits >> 4) as u8 % 4)
     }
 
     #[inline(always)]

@@ -4,6 +4,31 @@ use super::{PlainAck, Tuple};
 use crate::{Bytes, Class};
 use bytemuck::Zeroable;
 
+/// The ECN field of an IP header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(transparent)]
+pub struct Ecn(pub(super) u8);
+
+impl Ecn {
+    pub const INCAPABLE: Self = Self(0);
+    /// ECT(1), by which a sender asks for L4S.
+    pub const SCALABLE: Self = Self(1);
+    pub const CLASSIC: Self = Self(2);
+    pub const MARKED: Self = Self(3);
+
+    /// Whether its sender takes a congestion mark in place of a drop.
+    #[inline(always)]
+    pub fn is_capable(self) -> bool {
+        self != Self::INCAPABLE
+    }
+
+    /// `None` if a mark has hidden that.
+    #[inline(always)]
+    pub fn is_scalable(self) -> Option<bool> {
+        (self != Self::MARKED).then_some(self == Self::SCALABLE)
+    }
+}
+
 /// A classified packet. [`crate::classify::classify`] makes one from a real packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(C)]
@@ -14,9 +39,8 @@ pub struct PacketInfo {
     pub control: bool,
     /// Whether its headers could not be read.
     pub unparsed: bool,
-    /// Whether its sender takes a congestion mark in place of a drop. Not set with `flows: off`,
-    /// nor are the hashes below.
-    pub ecn_capable: bool,
+    /// Not set with `ecn: off`, nor with `flows: off`, which leaves out the hashes below too.
+    pub ecn: Ecn,
     pub size: Bytes,
     /// The bytes that the link is charged for the packet, with its overhead.
     pub charge: Bytes,

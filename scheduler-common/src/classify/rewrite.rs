@@ -20,7 +20,7 @@ impl Rewrite {
     #[inline(always)]
     pub fn congestion_mark(frame: &(impl Frame + ?Sized), link_layer: LinkLayer) -> Option<Self> {
         let network = Network::find(frame, link_layer);
-        network.is_ecn_capable().then(|| Self::to(&network, network.start | network.ecn_bits()))
+        network.ecn().is_capable().then(|| Self::to(&network, network.start | network.ecn_bits()))
     }
 
     /// What clears the packet's DSCP, and that DSCP. `None` if there is nothing to clear.

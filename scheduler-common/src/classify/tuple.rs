@@ -16,7 +16,7 @@ pub const NO_PORT: u32 = 1 << 16;
 // A tuple's protocol is wider than a byte, to make room for `NO_PROTOCOL`.
 const HOP_BY_HOP: u32 = ip_protocol::HOP_BY_HOP as u32;
 pub(super) const TCP: u32 = ip_protocol::TCP as u32;
-const UDP: u32 = ip_protocol::UDP as u32;
+pub(super) const UDP: u32 = ip_protocol::UDP as u32;
 const DCCP: u32 = ip_protocol::DCCP as u32;
 const ROUTING: u32 = ip_protocol::ROUTING as u32;
 const FRAGMENT: u32 = ip_protocol::FRAGMENT as u32;
@@ -103,7 +103,7 @@ impl Tuple {
     }
 
     #[inline(always)]
-    fn read_past(
+    pub(super) fn read_past(
         &mut self,
         extensions: usize,
         frame: &(impl Frame + ?Sized),

@@ -7,8 +7,8 @@ pub use declare::Counter;
 pub(crate) use declare::reasons;
 pub use histogram::{DELAY_BUCKETS, Histogram};
 
-use crate::Nanos;
 use crate::verifier::opaque;
+use crate::{Nanos, Signal};
 use bytemuck::{Pod, Zeroable};
 use core::ops::{Index, IndexMut};
 
@@ -28,6 +28,20 @@ impl Account {
     #[inline(always)]
     pub const fn index(self) -> usize {
         self.0 as usize % ACCOUNTS
+    }
+
+    /// Its place in a set of accounts.
+    #[inline(always)]
+    pub(crate) const fn bit(self) -> u32 {
+        1 << self.index()
+    }
+
+    /// Removes an account from a set that has one.
+    #[inline(always)]
+    pub(crate) fn take_lowest(set: &mut u32) -> Self {
+        let lowest = Self::new(set.trailing_zeros() as usize);
+        *set &= set.wrapping_sub(1);
+        lowest
     }
 }
 
@@ -74,8 +88,7 @@ crate::counters! {
         max_delay: Nanos,
         /// Packets that left later than the bound of the buffer that admitted them.
         late: u64 => "late_packets",
-        /// Arrivals for which the class had no room: its buffer was full, it was over its `share`, or
-        /// their flow was at its limit.
+        /// Packets that the class had no room for within its own bound. They waited longer, or were dropped.
         overflows: u64 => "overflows",
         /// Packets pushed out of the class's buffer.
         push_outs: u64 => "push_outs",
@@ -83,6 +96,8 @@ crate::counters! {
         promotions: u64 => "promotions",
         /// Packets given an ECN mark in place of a drop.
         marked: u64 => "marked_packets",
+        /// Packets of scalable (L4S) senders given an ECN mark for their own short wait.
+        l4s_marked: u64 => "l4s_marked_packets",
         /// Packets that came, whatever became of them.
         arrived: u64 => "arrived_packets",
     }
@@ -115,6 +130,14 @@ impl ClassCounters {
             rank -= count;
         }
         None
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_mark(&mut self, signal: Signal) {
+        match signal {
+            Signal::Classic => self.marked += 1,
+            Signal::Scalable => self.l4s_marked += 1,
+        }
     }
 
     #[inline(always)]

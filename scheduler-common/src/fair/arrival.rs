@@ -12,11 +12,9 @@ use core::hint::cold_path;
 /// Flows' first packets wait under a host entry of their own, whose key differs by this. A storm
 /// of new flows so leaves the known flows of its host their turns.
 const NEWCOMERS: u32 = 0x9e37_79c0;
-/// The most quanta that a host's light packets can cost it in the round.
+/// The most quanta that a host's light packets can cost it in the round. Without that cost, a host with many
+/// slow flows would get up to twice its share.
 const MOST_TURNS_OWED: i32 = 2;
-/// A host that had no backlog may send the first packets of this many new flows beyond its share.
-/// A page opens about as many connections, and is often over within a few packets of each.
-const HEAD_STARTS: u16 = 6;
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     /// Finds an arrival's flow and host. Returns false if its flow has ignored its signals, and has
@@ -36,6 +34,7 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         if this.current.known {
             flow.keep(now);
         }
+        flow.own.is_scalable = info.ecn.is_scalable().unwrap_or(flow.own.is_scalable);
         if flow.own.codel.refuses(&settings.codel, flow.queued, now) {
             return false;
         }
@@ -51,13 +50,6 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         self.current.light = !is_spill(self.current.flow)
             && (!self.current.is_dense_ack || settings.ack_filter == AckFilter::Off)
             && self.class(self.current.account).meter.allows(flow, host, bytes, full);
-    }
-
-    /// The arrival that was looked up has found the link idle, which makes it light.
-    #[inline(always)]
-    pub(crate) fn note_idle_link(&mut self) {
-        self.current.light = true;
-        self.flows.get_mut(self.current.flow).own.codel.ease();
     }
 
     /// Counts the arrival that was looked up as light, and as sent, which it soon will be.
@@ -137,17 +129,16 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     }
 
     #[inline(always)]
-    pub(crate) fn make_arrival_heavy(&mut self) {
-        self.current.light = false;
+    pub(crate) fn set_arrival_light(&mut self, light: bool) {
+        self.current.light = light;
     }
 
-    /// Whether a class that has no room for the arrival can drop a heavy packet instead.
-    #[inline(always)]
-    pub(crate) fn can_make_way(&self) -> bool {
-        self.class(self.current.account).hosts.len != 0
+    /// The arrival stands in for a light packet that its flow has been charged for.
+    pub(crate) fn expect_stand_in(&mut self, account: Account) {
+        (self.current.account, self.current.light) = (account, true);
     }
 
-    /// Queues the arrival that was looked up. It is stored in `slot`, with its own deadline.
+    /// Queues the arrival that was looked up, which is stored in `slot`.
     #[inline(always)]
     pub(crate) fn push<const N: usize>(
         &mut self,
@@ -155,38 +146,25 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         packets: &mut Packets<N>,
         slot: u16,
         info: &PacketInfo,
-        configured_at: &Nanos,
     ) {
         self.current.slot = slot;
-        let class = self.class_mut(self.current.account);
-        (class.queued, class.class) = (class.queued + 1, info.class);
+        self.class_mut(self.current.account).queued += 1;
         if checkpoint(self).current.light {
-            self.push_light(settings, packets, configured_at);
+            self.push_light(settings, packets);
         } else {
-            self.push_heavy(settings, packets, info, configured_at);
+            self.push_heavy(settings, packets, info);
         }
     }
 
     #[inline(always)]
-    fn push_light<const N: usize>(
-        &mut self,
-        settings: &Settings,
-        packets: &mut Packets<N>,
-        configured_at: &Nanos,
-    ) {
-        let (current, class) =
-            (self.current, nearby(&mut self.classes[self.current.account.index()]));
-        if let Some(ahead) = class.light.last()
-            && settings.due(packets.get(ahead).stamp)
-                > settings.due(packets.get(current.slot).stamp)
-        {
-            cold_path();
-            inherit_deadline(packets, current.slot, ahead, *configured_at);
-        }
-        class.light.push(packets, current.slot);
-
+    fn push_light<const N: usize>(&mut self, settings: &Settings, packets: &mut Packets<N>) {
+        let slot = self.current.slot;
+        self.class_mut(self.current.account).light.push(packets, slot);
         let this = checkpoint(self);
         let packet = packets.get(this.current.slot);
+        if packet.tag.is_stand_in() {
+            return;
+        }
         this.note_light(settings, packet.charge, packet.stamp.arrived());
         let this = checkpoint(this);
         let flow = this.flows.get_mut(this.current.flow);
@@ -206,7 +184,6 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         settings: &Settings,
         packets: &mut Packets<N>,
         info: &PacketInfo,
-        configured_at: &Nanos,
     ) {
         if !self.current.known {
             cold_path();
@@ -220,17 +197,6 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             }
         }
         let this = checkpoint(self);
-        let (flow, slot) = (this.flows.get_mut(this.current.flow), this.current.slot);
-        // Its flow's earlier packets may be among the light ones.
-        let light = &this.classes[this.current.account.index()].light;
-        if let Some(ahead) = flow.own.packets.last().or_else(|| light.last())
-            && packets.get(ahead).deadline.after(packets.get(slot).deadline) > 0
-            // A deadline from earlier settings would excuse each of its flow's later packets in turn.
-            && packets.get(ahead).stamp.arrived() >= *configured_at
-        {
-            inherit_deadline(packets, slot, ahead, *configured_at);
-        }
-        let this = checkpoint(this);
         let flow = this.flows.get_mut(this.current.flow);
         flow.own.packets.push(packets, this.current.slot);
         this.current.was_light = core::mem::replace(&mut flow.own.light, false);
@@ -239,28 +205,12 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
             this.move_to_host();
         }
         checkpoint(this).join_rounds(1);
-        checkpoint(this).give_head_start(settings, info);
-    }
-
-    /// A host that has been within its share need not wait a round, and its new flows get more.
-    #[inline(always)]
-    fn give_head_start(&mut self, settings: &Settings, info: &PacketInfo) {
-        let flow = self.flows.get(self.current.flow);
-        if flow.queued != 1 {
-            return;
-        }
-        let host = self.hosts.get_mut(self.current.host);
-        if host.queued == 1 {
-            (host.own.head_starts, host.deficit) =
-                (HEAD_STARTS, host.deficit.min(settings.quantum()));
-            if self.current.was_light {
-                host.deficit = settings.quantum();
-                self.classes[self.current.account.index()].hosts.first = self.current.host;
-            }
-        }
-        if flow.sent_bytes < settings.max_charge.0.into() && host.own.head_starts != 0 {
-            host.own.head_starts -= 1;
-            host.deficit += info.charge.0.min(settings.max_charge.0).cast_signed();
+        // A host that has been within its share need not wait a round. That takes 6% off a video's delay.
+        let this = checkpoint(this);
+        let host = this.hosts.get_mut(this.current.host);
+        if this.current.was_light && host.queued == 1 {
+            host.deficit = settings.quantum();
+            this.classes[this.current.account.index()].hosts.first = this.current.host;
         }
     }
 
@@ -282,29 +232,10 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     #[inline(always)]
     fn join_rounds(&mut self, count: u32) {
         let host = self.hosts.get_mut(self.current.host);
-        host.own.flows.grow(&mut self.flows, self.current.flow, count);
+        let has_joined = host.own.flows.grow(&mut self.flows, self.current.flow, count);
+        self.class_mut(self.current.account).backlogged += u16::from(has_joined);
         let this = checkpoint(self);
         let hosts = nearby(&mut this.classes[this.current.account.index()].hosts);
         hosts.grow(&mut this.hosts, this.current.host, count);
-    }
-}
-
-/// A packet cannot pass the one `ahead`, so it is never due before that one.
-#[inline(always)]
-fn inherit_deadline<const N: usize>(
-    packets: &mut Packets<N>,
-    slot: u16,
-    ahead: u16,
-    configured_at: Nanos,
-) {
-    let (mut stamp, deadline) = (packets.get(ahead).stamp, packets.get(ahead).deadline);
-    if stamp.arrived() < configured_at {
-        // That deadline came from bounds that no longer apply.
-        stamp = stamp.unaudited();
-    }
-    let packet = packets.get_mut(slot);
-    packet.stamp = packet.stamp.with_bound_of(stamp);
-    if deadline.after(packet.deadline) > 0 {
-        packet.deadline = deadline;
     }
 }

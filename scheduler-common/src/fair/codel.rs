@@ -6,7 +6,7 @@
 
 use crate::settings::Timing;
 use crate::verifier::opaque;
-use crate::{Bytes, Nanos, Pace};
+use crate::{Bytes, Nanos, Pace, Settings};
 use bytemuck::Zeroable;
 
 /// The longest usual round trip on the internet, which is the time that a sender needs to react.
@@ -22,6 +22,9 @@ const INTERVALS_TO_RELEASE: u64 = 2;
 /// After a pause of this many intervals, a flow's earlier signals say nothing of it.
 const INTERVALS_TO_FORGET: u64 = 16;
 
+/// A scalable sender may wait this long, or for two packets on a slow link (RFC 9332).
+const SCALABLE_TARGET: Nanos = Nanos::from_millis(1);
+
 const FRACTION_BITS: u32 = 15;
 /// 1/√count, with 1 for a count of zero.
 const INVERSE_ROOTS: [u16; 256] = {
@@ -34,13 +37,18 @@ const INVERSE_ROOTS: [u16; 256] = {
     table
 };
 
+pub(crate) fn scalable_target(settings: &Settings) -> Nanos {
+    let two_packets = settings.pace.time_of_many(settings.max_charge, 2);
+    if settings.l4s { SCALABLE_TARGET.max(two_packets) } else { Nanos::NEVER }
+}
+
 impl Timing {
     /// On a slow link the target is a queue of three packets behind one that is half sent, and a
     /// packet or two add to the round trip.
     pub fn new(round_trip: Nanos, pace: Pace, full_packet: Bytes) -> Self {
         let (packet, target) = (pace.time(full_packet).0, Self::least_target(round_trip));
         let interval = round_trip + Nanos(packet * 3 / 2).since(target);
-        Self { target: target.max(Nanos(packet * 7 / 2)), interval }
+        Self { target: target.max(Nanos(packet * 7 / 2)), interval, spares_bursts: true }
     }
 
     pub fn least_target(round_trip: Nanos) -> Nanos {
@@ -105,23 +113,16 @@ impl Codel {
         }
     }
 
-    /// A packet of the flow has found the link idle, so its signals have come too often. Senders at
-    /// their smallest windows answer them by stalling.
-    #[inline(always)]
-    pub fn ease(&mut self) {
-        self.count -= self.count / 4;
-    }
-
     /// False only if [`Self::signals`] is sure to be, up to `time`.
     #[inline(always)]
     pub fn may_signal_by(&self, time: Nanos) -> bool {
         self.count != 0 && self.due <= time
     }
 
-    /// Whether to drop or mark a packet that leaves after `waited`, the first of `queued`.
+    /// Whether to drop or mark a packet that leaves, the first of `queued`, and has waited `above` the target or not.
     #[inline(always)]
-    pub fn signals(&mut self, timing: &Timing, waited: Nanos, queued: u32, now: Nanos) -> bool {
-        let (above, queued) = (waited > timing.target, queued as u16);
+    pub fn signals(&mut self, timing: &Timing, above: bool, queued: u32, now: Nanos) -> bool {
+        let queued = queued as u16;
         if self.limit != 0 {
             // The limit follows whatever number of packets the flow's share drains in the target.
             let limit = if above { queued - 1 } else { self.limit.saturating_add(1) };
@@ -137,6 +138,7 @@ impl Codel {
             // A slow flow's packets come further apart than its signals, so its queue may have been
             // above the target for a whole spacing before any packet shows it. That is presumed only
             // of a flow that has had a signal, or two late frames would cost a video a packet.
+            // Without it, many transfers on a slow link have longer round trips than under CAKE.
             let overdue = self.count > 1 && (self.due..self.due + timing.interval).contains(&now);
             self.due = if overdue { now } else { now + timing.spacing(self.count) };
             (self.count, self.peak) = (self.count.max(1), 0);
@@ -145,9 +147,9 @@ impl Codel {
         if now < self.due {
             return false;
         }
-        if self.peak >= SPARED_PACKETS && has_shrunk(self.peak, queued) {
-            // A burst has ended, or the sender has slowed down already. Another signal would make it
-            // do so again, and leave the link idle.
+        if timing.spares_bursts && self.peak >= SPARED_PACKETS && has_shrunk(self.peak, queued) {
+            // A burst has ended, or the sender has slowed down already. Sparing it halves the scenes in which
+            // video loses frames, and keeps a sender from slowing down twice and leaving the link idle.
             (self.due, self.peak) = (now + timing.spacing(self.count), queued);
             return false;
         }
@@ -181,8 +183,11 @@ mod tests {
     use super::*;
     use crate::Rate;
 
-    const TIMING: Timing =
-        Timing { target: Nanos::from_millis(4), interval: Nanos::from_millis(100) };
+    const TIMING: Timing = Timing {
+        target: Nanos::from_millis(4),
+        interval: Nanos::from_millis(100),
+        spares_bursts: true,
+    };
     const START: u64 = 10_000;
 
     /// Sends a packet each millisecond of `times`, and returns those that are signalled.
@@ -195,7 +200,12 @@ mod tests {
         let signals = |&time: &u64| {
             let now = Nanos::from_millis(START + time);
             let foreseen = codel.may_signal_by(now);
-            let signal = codel.signals(&TIMING, Nanos::from_millis(waited), queued(time), now);
+            let signal = codel.signals(
+                &TIMING,
+                Nanos::from_millis(waited) > TIMING.target,
+                queued(time),
+                now,
+            );
             assert!(foreseen || !signal, "the signal at {time} ms was not foreseen");
             signal
         };
@@ -207,7 +217,7 @@ mod tests {
         let at = |rate| Timing::new(USUAL_ROUND_TRIP, Pace::of(Rate(rate)), Bytes(1250));
         assert_eq!(at(100_000_000), TIMING);
         let [target, interval] = [35, 111].map(Nanos::from_millis);
-        assert_eq!(at(1_000_000), Timing { target, interval });
+        assert_eq!(at(1_000_000), Timing { target, interval, ..TIMING });
     }
 
     #[test]

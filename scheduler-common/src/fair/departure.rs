@@ -4,14 +4,8 @@ use super::{FairQueues, is_spill};
 use crate::counters::Account;
 use crate::packets::{Packets, Tag};
 use crate::verifier::{checkpoint, nearby};
-use crate::{Bytes, Nanos, Settings};
+use crate::{Bytes, Nanos, Settings, Signal};
 use core::hint::cold_path;
-
-/// The most hosts that one departure passes over because their light packets used up their turn.
-const MOST_SKIPS: usize = 3;
-/// A flow gets no signal in about its first window of full packets. It sent those before it could
-/// know of any queue, and a short one would only end later for losing some.
-const FIRST_WINDOW: u64 = 12;
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     /// Chooses the packet that a class sends next, and returns its slot. It must have one.
@@ -21,17 +15,23 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         (self.current.account, self.current.slot) = (account, class.light.head);
         self.current.light = !class.light.is_empty();
         if class.light.is_empty() {
-            for _ in 0..MOST_SKIPS {
-                if self.hosts.get(checkpoint(class).hosts.first).deficit > 0 {
-                    break;
-                }
-                cold_path();
-                class.hosts.charge_first(&mut self.hosts, 0, settings.quantum());
-            }
-            let host = checkpoint(class).hosts.first;
-            self.choose(host, self.hosts.get(host).own.flows.first);
+            self.current.host = class.hosts.find_turn(&mut self.hosts, settings.quantum());
+            let this = checkpoint(self);
+            let flows = &mut this.hosts.get_mut(this.current.host).own.flows;
+            this.current.flow = flows.find_turn(&mut this.flows, settings.quantum());
+            this.current.slot = this.flows.get(this.current.flow).own.packets.head;
         }
         checkpoint(self).current.slot
+    }
+
+    /// The slot that [`Self::choose_next`] will give, unless it passes over a host or a flow. There must be one.
+    #[inline(always)]
+    pub(crate) fn likely_next(&self, account: Account) -> u16 {
+        let class = self.class(account);
+        if !class.light.is_empty() {
+            return class.light.head;
+        }
+        self.flows.get(self.hosts.get(class.hosts.first).own.flows.first).own.packets.head
     }
 
     /// The slot that [`Self::choose_next`] will give, if that is plain to see, and if its packet is
@@ -41,7 +41,11 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         let class = self.class(account);
         let host = self.hosts.get(class.hosts.first);
         let flow = &self.flows.get(host.own.flows.first).own;
-        (class.light.is_empty() && host.deficit > 0 && !flow.codel.may_signal_by(time))
+        (class.light.is_empty()
+            && class.queued != 0
+            && host.deficit > 0
+            && !flow.codel.may_signal_by(time)
+            && !flow.is_scalable)
             .then_some(flow.packets.head)
     }
 
@@ -49,20 +53,16 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     /// the fattest flow of the fattest host. The class must have a packet.
     #[inline(always)]
     pub(crate) fn choose_victim(&mut self, account: Account) -> u16 {
-        let class = self.class(account);
-        let (hosts, slot) = (class.hosts, class.light.head);
-        (self.current.account, self.current.slot) = (account, slot);
-        self.current.light = hosts.len == 0;
-        if hosts.len != 0 {
-            self.choose(hosts.fattest, self.hosts.get(hosts.fattest).own.flows.fattest);
+        let class = nearby(&mut self.classes[account.index()]);
+        (self.current.account, self.current.slot) = (account, class.light.head);
+        self.current.light = class.hosts.len == 0;
+        if class.hosts.len != 0 {
+            self.current.host = class.hosts.find_fattest(&self.hosts);
+            let flows = &mut self.hosts.get_mut(self.current.host).own.flows;
+            self.current.flow = flows.find_fattest(&self.flows);
+            self.current.slot = self.flows.get(self.current.flow).own.packets.head;
         }
         checkpoint(self).current.slot
-    }
-
-    #[inline(always)]
-    fn choose(&mut self, host: u16, flow: u16) {
-        (self.current.host, self.current.flow) = (host, flow);
-        self.current.slot = self.flows.get(flow).own.packets.head;
     }
 
     #[inline(always)]
@@ -70,19 +70,30 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         self.current.light
     }
 
-    /// Whether CoDel wants the chosen heavy packet, which has `waited`, dropped or marked.
+    /// The signal, if any, for the chosen heavy packet, which has `waited` in a class with this `target`.
     #[inline(always)]
-    pub(crate) fn signals(&mut self, settings: &Settings, waited: Nanos, now: Nanos) -> bool {
+    pub(crate) fn signal(
+        &mut self,
+        settings: &Settings,
+        [waited, mut target]: [Nanos; 2],
+        now: Nanos,
+    ) -> Option<Signal> {
+        if settings.charges_drops {
+            // Each drop costs link time, and a sender that is down to two packets answers it with a timeout. So
+            // each flow may queue two, which gives many downloads a fifth more.
+            cold_path();
+            let flows = u64::from(self.class(self.current.account).backlogged);
+            target = target.max(Nanos(2 * flows * settings.pace.time(settings.max_charge).0));
+        }
         let flow = self.flows.get_mut(self.current.flow);
-        let is_young = flow.sent_bytes < FIRST_WINDOW * u64::from(settings.max_charge.0);
-        !is_young && flow.own.codel.signals(&settings.codel, waited, flow.queued, now)
-    }
-
-    /// Whether the chosen heavy packet is all that its flow has queued. A sender would learn of
-    /// its loss only by a timeout.
-    #[inline(always)]
-    pub(crate) fn chosen_is_last(&self) -> bool {
-        self.flows.get(self.current.flow).queued == 1
+        let is_classic = flow.own.codel.signals(&settings.codel, waited > target, flow.queued, now);
+        // A flow's only packet has waited for the other flows' turns. Its sender has a small window already, and
+        // would answer with a timeout or leave the link idle.
+        if flow.queued == 1 {
+            return None;
+        }
+        let is_scalable = flow.own.is_scalable && waited > settings.scalable_target;
+        if is_classic { Some(Signal::Classic) } else { is_scalable.then_some(Signal::Scalable) }
     }
 
     /// Charges a packet from [`Self::choose_next`] to its flow and its host.
@@ -91,14 +102,16 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         if self.current.light {
             return;
         }
-        let (bytes, quantum) = (charge.0.min(settings.max_charge.0), settings.quantum());
+        let (bytes, quantum) = (charge.0, settings.quantum());
         let class = nearby(&mut self.classes[self.current.account.index()]);
-        class.meter.advance(bytes.into(), class.hosts.len);
         let flows = &mut self.hosts.get_mut(self.current.host).own.flows;
         let flow = self.flows.get_mut(self.current.flow);
-        if flow.queued == 1 {
-            class.meter.note_drained(flow, bytes.into(), flows.len);
-        }
+        class.meter.advance(
+            flow,
+            [bytes, settings.max_charge.0].map(u64::from),
+            class.hosts.len,
+            flows.len,
+        );
         checkpoint(flows).charge_first(&mut self.flows, bytes, quantum);
         checkpoint(class).hosts.charge_first(&mut self.hosts, bytes, quantum);
     }
@@ -118,7 +131,8 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
         }
         let this = checkpoint(self);
         // The ACK filter takes a packet that has its number for one that is still queued.
-        packets.get_mut(this.current.slot).tag = Tag::FAIR;
+        let tag = &mut packets.get_mut(this.current.slot).tag;
+        *tag = if tag.is_stand_in() { *tag } else { Tag::FAIR };
         let class = this.class_mut(this.current.account);
         class.queued -= 1;
         if class.queued == 0 {
@@ -129,7 +143,8 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     #[inline(always)]
     pub(super) fn leave_rounds(&mut self, count: u32) {
         let host = self.hosts.get_mut(self.current.host);
-        host.own.flows.shrink(&mut self.flows, self.current.flow, count);
+        let has_left = host.own.flows.shrink(&mut self.flows, self.current.flow, count);
+        self.class_mut(self.current.account).backlogged -= u16::from(has_left);
         let this = checkpoint(self);
         let hosts = nearby(&mut this.classes[this.current.account.index()].hosts);
         hosts.shrink(&mut this.hosts, this.current.host, count);

@@ -19,7 +19,7 @@ impl Fifo {
     }
 
     #[inline(always)]
-    pub fn last(&self) -> Option<u16> {
+    fn last(&self) -> Option<u16> {
         (!self.is_empty()).then_some(self.tail)
     }
 

@@ -12,12 +12,9 @@ mod departure;
 mod fifo;
 mod light;
 mod loads;
-mod places;
 mod round;
-mod share;
 mod table;
 
-use crate::Class;
 use crate::classify::{Address, Endpoints};
 use crate::counters::{ACCOUNTS, Account};
 use crate::verifier::{nearby, nearby_shared};
@@ -25,9 +22,7 @@ use bytemuck::Zeroable;
 use codel::Codel;
 use fifo::Fifo;
 use light::LightMeter;
-use places::OpenPlaces;
 use round::Round;
-use share::ShareMeter;
 use table::Table;
 
 #[derive(Clone, Copy, Zeroable)]
@@ -38,6 +33,8 @@ struct Flow {
     host: u16,
     /// Whether its latest packet was light.
     light: bool,
+    /// Whether its sender answers each mark with a small step, as L4S asks.
+    is_scalable: bool,
     codel: Codel,
     endpoints: Endpoints,
 }
@@ -46,8 +43,6 @@ struct Flow {
 #[repr(C)]
 struct Host {
     flows: Round,
-    /// How many more new flows may add their first packet to its turn.
-    head_starts: u16,
     address: Address,
 }
 
@@ -75,18 +70,15 @@ fn crowd(account: Account) -> u16 {
 }
 
 #[derive(Clone, Copy, Zeroable)]
-#[repr(C, align(128))]
-pub(crate) struct ClassQueues {
-    /// The class holds one place for each packet that it has queued.
-    pub places: OpenPlaces,
-    pub share: ShareMeter,
+#[repr(C, align(64))]
+struct ClassQueues {
     meter: LightMeter,
     light: Fifo,
     hosts: Round,
-    /// The class's position under the settings that its latest packet met.
-    pub class: Class,
+    /// The flows that have heavy packets queued.
+    backlogged: u16,
     /// Light and heavy packets together.
-    pub queued: u32,
+    queued: u32,
 }
 
 /// The packet in hand, from one [`crate::verifier::checkpoint`] to the next.
@@ -138,12 +130,27 @@ impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
     }
 
     #[inline(always)]
-    pub(crate) fn class(&self, account: Account) -> &ClassQueues {
+    pub(crate) fn queued(&self, account: Account) -> u32 {
+        self.class(account).queued
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_light(&self, account: Account) -> bool {
+        !self.class(account).light.is_empty()
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_heavy(&self, account: Account) -> bool {
+        self.class(account).hosts.len != 0
+    }
+
+    #[inline(always)]
+    fn class(&self, account: Account) -> &ClassQueues {
         nearby_shared(&self.classes[account.index()])
     }
 
     #[inline(always)]
-    pub(crate) fn class_mut(&mut self, account: Account) -> &mut ClassQueues {
+    fn class_mut(&mut self, account: Account) -> &mut ClassQueues {
         nearby(&mut self.classes[account.index()])
     }
 }

@@ -3,22 +3,20 @@
 use super::FairQueues;
 use super::round::Round;
 use super::table::Entry;
-use crate::Nanos;
 use crate::counters::Account;
 use crate::packets::Packets;
 use core::hash::{Hash, Hasher};
 
 impl<const FLOWS: usize, const HOSTS: usize> FairQueues<FLOWS, HOSTS> {
-    /// Sets a class's meters so that its next arrival is light if it can be, or heavy, and within
-    /// its share or over it. The search so covers whatever they could say, and leaves them out.
-    pub(crate) fn set_meters(&mut self, account: Account, light: bool, within_share: bool) {
+    /// Sets a class's meter so that its next arrival is light if it can be, or heavy. The search so covers
+    /// whatever the meter could say, and leaves it out.
+    pub(crate) fn set_meter(&mut self, account: Account, light: bool) {
         let class = self.class_mut(account);
         class.meter.forgive();
         class.meter.lead = if light { 0 } else { u32::MAX.into() };
-        class.share.full_at = if within_share { Nanos::ZERO } else { Nanos(1 << 60) };
     }
 
-    /// Light packets and head starts change a host's turns, but never who has a place or is due when.
+    /// Light packets change a host's turns, but never who has a place or is due when.
     pub(crate) fn forgive_turns(&mut self, quantum: i32) {
         (0..HOSTS as u16).for_each(|id| self.hosts.get_mut(id).deficit = quantum);
     }

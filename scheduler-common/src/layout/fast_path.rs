@@ -35,10 +35,10 @@ impl Allowance {
         {
             return Self::zeroed();
         }
-        let share = &settings.classes[Class::TOP].share;
-        let pace = match share.is_whole_link() {
+        let share = settings.classes[Class::TOP].share;
+        let pace = match share == Pace::zeroed() {
             true => settings.pace.slowed(LINK_DIVISOR),
-            false => share.pace.slowed(SHARE_DIVISOR),
+            false => share.slowed(SHARE_DIVISOR),
         };
         let packets = (settings.threshold(Class::TOP) / 2).clamp(BURST_PACKETS.0, BURST_PACKETS.1);
         Self { pace, burst: pace.time_of_many(settings.max_charge, packets.into()) }

@@ -19,7 +19,7 @@ pub use exchange::{BANKS, BankId, Exchange};
 pub use header::{
     Backend, Direction, Header, Identity, MAGIC, ManifestPlace, RedirectPath, STALL_LIMIT, VERSION,
 };
-pub use marks::OwedMarks;
+pub use marks::{OwedMark, OwedMarks};
 pub use passage::{LARGEST_PROBE, Obstacle, Passage};
 pub use stamps::TcStamp;
 pub use word::Word;
@@ -75,6 +75,7 @@ pub struct Shared<Engine = Scheduler> {
     /// Whether the qdisc is to mark the flow of the packet that is leaving. If this were on the stack,
     /// the verifier would check the rest of the departure once for each value.
     pub marking: bool,
+    pub mark: OwedMark,
     pub fast_path: FastPath,
     pub parcels: relay::Parcels,
     pub marks: OwedMarks,

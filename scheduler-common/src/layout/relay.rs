@@ -111,11 +111,23 @@ pub struct Ticket {
     /// What the stub replaced.
     pub addresses: Addresses,
     pub labels: Labels,
-    /// Nonzero if the tap writes an offloaded VLAN tag after the stub.
-    pub tagged: u16,
-    /// Nonzero for a GSO packet, whose pieces all bear the stub.
-    pub in_pieces: u8,
+    /// See [`crate::classify::Metadata::senders_hash`].
+    pub senders_hash: u16,
+    /// A set of the constants below.
+    pub flags: u8,
     pub lane: Lane,
+}
+
+impl Ticket {
+    /// The tap writes an offloaded VLAN tag after the stub.
+    pub const TAGGED: u8 = 1;
+    /// It is a GSO packet, whose pieces all bear the stub.
+    pub const IN_PIECES: u8 = 2;
+    pub const FORWARDED: u8 = 4;
+
+    pub fn is(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
 }
 
 /// Tells the relay of a packet that took the fast path. It goes through the ring of tickets, and is

@@ -1,10 +1,10 @@
 //! A departure: the packet that gets the first place, and whether it is sent or dropped.
 
-use super::{Queues, Verdict};
+use super::{Claim, Queues, Verdict};
 use crate::counters::{Account, Counters, DropReason};
-use crate::packets::{LinkTime, Packet, Tag};
+use crate::packets::{LinkTime, Packet, Stamp, Tag};
 use crate::verifier::{checkpoint, nearby_shared};
-use crate::{Host, Nanos, Settings};
+use crate::{Bytes, Class, Host, Nanos, Settings, Signal};
 use core::hint::cold_path;
 
 impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HOSTS> {
@@ -18,19 +18,49 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         now: Nanos,
         host: &mut impl Host,
     ) -> bool {
-        self.choose(settings);
-        checkpoint(self).examine(settings, counters, now, host);
+        self.choose(settings, counters, now, host);
+        if checkpoint(self).current.verdict == Verdict::Send {
+            self.examine(settings, counters, now, host);
+        }
         checkpoint(self).current.verdict == Verdict::Send
     }
 
-    /// Deals with a choice that may not be sent. Returns whether that dropped the packet.
+    /// Chooses the next packet to be dropped, as when the link goes down. [`Self::pass_over`] must follow.
     #[inline(always)]
-    pub fn pass_over(&mut self, settings: &Settings, counters: &mut Counters, now: Nanos) -> bool {
-        if self.current.verdict == Verdict::Yield {
-            self.yield_place(settings, now);
-            return false;
+    pub fn choose_to_discard(&mut self, settings: &Settings) {
+        if self.waiting == 0 {
+            self.choose_for_first_place(settings);
+            if checkpoint(self).current.verdict == Verdict::Send {
+                self.condemn(DropReason::Reset);
+            }
+            return;
         }
-        self.drop_chosen(settings, counters);
+        let mut waiting = self.waiting;
+        self.current.account = Account::take_lowest(&mut waiting);
+        if self.fair.queued(self.current.account) == 0 {
+            (self.waiting, self.current.verdict) = (waiting, Verdict::Nothing);
+            return;
+        }
+        (self.current.slot, self.current.open) =
+            (self.fair.choose_victim(self.current.account), true);
+        self.condemn(DropReason::Reset);
+    }
+
+    /// Deals with a choice that may not be sent. Returns whether that dropped a packet.
+    #[inline(never)]
+    pub fn pass_over(&mut self, settings: &Settings, counters: &mut Counters) -> bool {
+        match self.current.verdict {
+            Verdict::Drop if self.current.open => self.remove_from_fair(self.current.slot),
+            Verdict::Drop => self.buffers.queue.release(self.current.place),
+            Verdict::EndTurn => {
+                self.buffers.queue.release(self.current.place);
+                self.end_turn(settings);
+                return false;
+            }
+            Verdict::Send | Verdict::Nothing => return false,
+        }
+        let this = checkpoint(self);
+        this.drop_packet(counters, this.current.slot, this.current.reason);
         true
     }
 
@@ -42,40 +72,31 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         now: Nanos,
         host: &mut impl Host,
     ) {
-        if self.current.open {
-            self.serve_open_place(settings, now);
+        if !self.current.open || !self.spend_turn(settings, counters) {
+            let this = checkpoint(self);
+            this.buffers.serve(settings, counters, this.current.place, now, host);
         }
         let this = checkpoint(self);
-        this.buffers.serve(settings, counters, this.current.place, now, host);
-        let this = checkpoint(this);
         this.link_used +=
             u64::from(this.packets.get(this.current.slot).charge.0.min(settings.max_charge.0));
         this.release(this.current.slot);
         let this = checkpoint(this);
-        if this.may_have_excess {
-            cold_path();
-            this.reclaim_place(settings, counters, now);
+        if this.waiting != 0 {
+            this.current.claim = Claim::WithinShare;
+            this.serve_waiting(settings, counters, now, host);
         }
     }
 
-    /// Drops the next packet, as when the link goes down. There must be one.
+    /// The next packet and its class, if it is heavy and is not about to be passed over.
     #[inline(always)]
-    pub fn discard(&mut self, settings: &Settings, counters: &mut Counters) {
-        self.choose(settings);
-        checkpoint(self).condemn(DropReason::Reset);
-        self.drop_chosen(settings, counters);
-    }
-
-    /// The next packet, of which there must be one, if it is heavy and is not about to be passed over
-    /// for a signal or for its class's share.
-    #[inline(always)]
-    pub fn next_heavy(&self, settings: &Settings, time: Nanos) -> Option<&Packet> {
+    pub fn next_heavy(&self, time: Nanos) -> Option<(&Packet, Class)> {
         let queue = nearby_shared(&self.buffers.queue);
         let place = queue.place(queue.first());
-        if !place.is_open() || place.has_risen_from(settings.last) {
+        if queue.total() == 0 || !place.is_open() {
             return None;
         }
-        self.fair.next_heavy(place.account, time).map(|slot| self.packets.get(slot))
+        let slot = self.fair.next_heavy(place.account, time)?;
+        Some((self.packets.get(slot), self.turns[place.account.index()].class))
     }
 
     /// The chosen packet's slot, which stays readable until the next arrival, and its account.
@@ -85,15 +106,37 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     }
 
     #[inline(always)]
-    fn choose(&mut self, settings: &Settings) {
+    fn choose(
+        &mut self,
+        settings: &Settings,
+        counters: &mut Counters,
+        now: Nanos,
+        host: &mut impl Host,
+    ) {
+        self.share_surplus(settings, counters, now, host);
+        checkpoint(self).choose_for_first_place(settings);
+    }
+
+    #[inline(always)]
+    fn choose_for_first_place(&mut self, settings: &Settings) {
         self.current.place = nearby_shared(&self.buffers.queue).first();
         let this = checkpoint(self);
         let place = this.buffers.queue.place(this.current.place);
         (this.current.account, this.current.open) = (place.account, place.is_open());
         (this.current.slot, this.current.verdict) = (place.slot(), Verdict::Send);
-        if place.is_open() {
-            this.current.slot = this.fair.choose_next(settings, place.account);
+        if !place.is_open() {
+            return;
         }
+        checkpoint(this).begin_turn(settings);
+        let this = checkpoint(this);
+        if this.fair.queued(this.current.account) != 0 {
+            this.current.slot = this.fair.choose_next(settings, this.current.account);
+            let charge = this.packets.get(this.current.slot).charge;
+            if this.turns(this.current.account).fits(charge, settings.max_charge) {
+                return;
+            }
+        }
+        this.current.verdict = Verdict::EndTurn;
     }
 
     #[inline(always)]
@@ -126,54 +169,80 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             if LinkTime::of(self.link_used).after(packet.deadline) > 0
                 && arrived >= self.audited_since
             {
+                counters[self.current.account].overflows += 1;
                 return self.condemn(DropReason::Overdue);
             }
-            if self.must_yield(settings, now) {
-                return self.current.verdict = Verdict::Yield;
+            let this = checkpoint(self);
+            let target = settings.classes[this.turns(this.current.account).class].target;
+            match this.fair.signal(settings, [now.since(arrived), target], now) {
+                Some(signal) => this.current.signal = signal,
+                None => return,
             }
-            if !checkpoint(self).fair.signals(settings, now.since(arrived), now) {
-                return;
-            }
-        } else if !packet.tag.is(Tag::MARKED) {
+        } else if packet.tag.is(Tag::MARKED) {
+            self.current.signal = Signal::Classic;
+        } else {
             return;
         }
         cold_path();
         let this = checkpoint(self);
-        if !this.packets.get(this.current.slot).tag.is(Tag::FAIR) && host.mark() {
-            counters[this.current.account].marked += 1;
-        } else if !this.current.open || !this.fair.chosen_is_last() {
+        let (signal, account) = (this.current.signal, this.current.account);
+        if !this.packets.get(this.current.slot).tag.is(Tag::FAIR) {
+            if host.mark(signal, account) {
+                counters[account].count_mark(signal);
+            }
+        } else if signal == Signal::Classic {
             this.condemn(DropReason::Early);
         }
     }
 
-    #[inline(never)]
-    pub(super) fn drop_chosen(&mut self, settings: &Settings, counters: &mut Counters) {
-        if self.current.open {
-            self.fair.remove_chosen(&mut self.packets);
-            checkpoint(self).give_up_place(settings);
-        } else {
-            self.buffers.queue.release(self.current.place);
+    /// Holds the chosen heavy packet to its class's own bound, unless fair order has kept it for more link time
+    /// than that allows. It then counts as an overflow, and has the bound that it was stored with.
+    #[inline(always)]
+    fn settle_bound(&mut self, settings: &Settings, counters: &mut Counters) {
+        let class = self.turns(self.current.account).class;
+        let packet = self.packets.get_mut(self.current.slot);
+        let grace = settings.classes[packet.stamp.admitted_to()]
+            .patience
+            .wrapping_sub(settings.classes[class].patience);
+        if LinkTime::of(self.link_used.wrapping_add(grace)).after(packet.deadline) > 0 {
+            counters[self.current.account].overflows += 1;
+        } else if packet.stamp.arrived() >= self.configured_at {
+            packet.stamp = Stamp::new(packet.stamp.arrived(), class);
         }
-        let this = checkpoint(self);
-        this.drop_packet(counters, this.current.slot, this.current.reason);
     }
 
+    /// Takes the chosen packet out of the fair queues. Returns whether its class's turn goes on.
     #[inline(always)]
-    fn serve_open_place(&mut self, settings: &Settings, now: Nanos) {
-        self.fair.charge(settings, self.packets.get(self.current.slot).charge);
-        let this = checkpoint(self);
-        this.fair.remove_chosen(&mut this.packets);
-        let this = checkpoint(this);
-        let admitted_to = this.buffers.queue.place(this.current.place).stamp.admitted_to();
-        let class = this.fair.class_mut(this.current.account);
-        class.places.remove(&mut this.buffers.queue, admitted_to, this.current.place);
-        let share = &settings.classes[class.class].share;
-        if !share.is_whole_link() {
-            // The place is still counted, and the packet no longer.
-            let alone = class.queued + 1 == this.buffers.queue.total();
-            class.share.settle(share, this.packets.get(this.current.slot).charge, alone, now);
-        } else if class.class == settings.last {
-            checkpoint(this).charge_promotion(settings, now);
+    fn spend_turn(&mut self, settings: &Settings, counters: &mut Counters) -> bool {
+        if !self.fair.chosen_is_light() {
+            self.settle_bound(settings, counters);
         }
+        checkpoint(self);
+        let charge = self.packets.get(self.current.slot).charge;
+        let (account, class) = (self.current.account, self.turns(self.current.account).class);
+        if charge > settings.max_charge {
+            cold_path();
+            let (own, beyond) = (&settings.classes[class], Bytes(charge.0 - settings.max_charge.0));
+            let clock = self.link_clock;
+            self.turns(account).share.charge(
+                own.ration.pace.time(beyond),
+                own.ration.deepest,
+                clock,
+            );
+        }
+        checkpoint(self).fair.charge(settings, charge);
+        let this = checkpoint(self);
+        this.remove_from_fair(this.current.slot);
+
+        let this = checkpoint(this);
+        let (account, charge) = (this.current.account, this.packets.get(this.current.slot).charge);
+        if this.turns(account).spend(charge) && this.fair.queued(account) != 0 {
+            let next = this.packets.get(this.fair.likely_next(account)).charge;
+            if this.turns(account).fits(next, settings.max_charge) {
+                return true;
+            }
+        }
+        checkpoint(this).end_turn(settings);
+        false
     }
 }

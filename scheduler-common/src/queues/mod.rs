@@ -1,22 +1,28 @@
 //! All that is queued: the packets, their places in the buffers, and the fair queues.
 //!
-//! There are always as many places as packets. Under `flows: fair` a place is open: it names only a
-//! class, whose fair queues choose the packet when its turn comes. Otherwise it is bound to the
-//! packet that took it. After a change of mode the buffers may hold both kinds.
+//! Under `flows: fair` a place is open: it is a turn of its class, whose fair queues choose the packets
+//! when it comes. Otherwise it is bound to the packet that took it. After a change of mode the buffers
+//! may hold both kinds.
 
 mod dequeue;
 mod enqueue;
-mod shares;
+mod fair_arrival;
+mod places;
+mod turns;
 
 pub use enqueue::Arrival;
+pub(crate) use turns::MOST_CHANGE;
 
 use crate::buffers::{Buffers, PlaceId};
-use crate::counters::{Account, Counters, DropReason};
+use crate::counters::{ACCOUNTS, Account, Counters, DropReason};
 use crate::fair::FairQueues;
 use crate::packets::{Packets, Tag};
 use crate::settings::WhenFull;
-use crate::{Class, Nanos, Settings};
+use crate::verifier::{checkpoint, nearby};
+use crate::{Class, Nanos, Settings, Signal};
 use bytemuck::Zeroable;
+use places::Claim;
+use turns::Turns;
 
 /// Where the first stage sends a packet.
 #[derive(Clone, Copy, Zeroable)]
@@ -41,8 +47,10 @@ pub(crate) struct Assignment {
 enum Verdict {
     Send = 0,
     Drop,
-    /// It stays queued, and its class moves the place back.
-    Yield,
+    /// The turn has no room for it, or its class has no packet.
+    EndTurn,
+    /// No packet was chosen.
+    Nothing,
 }
 
 /// The results of the operation under way, from one [`crate::verifier::checkpoint`] to the next.
@@ -56,15 +64,24 @@ struct Current {
     place: PlaceId,
     /// The buffer that admits the arrival.
     buffer: Class,
-    /// Whether the arrival gets a place. If not, it takes over that of a packet of its class.
-    takes_place: bool,
-    /// Whether the fair queues of `account` must lose a packet for the arrival.
-    evicts: bool,
-    /// The account of the packet that leaves.
+    /// The account of the packet that leaves, or that asks for a place.
     account: Account,
+    claim: Claim,
+    /// Whether the place that is asked for has its class's bound.
+    is_prompt: bool,
+    /// The waiting accounts that have yet to ask.
+    unasked: u32,
+    /// How many buffers, from the top, held no place before they asked.
+    vacant_buffers: u8,
+    /// The account that loses a packet for the arrival, if `evicts`.
+    victim: Account,
+    evicts: bool,
+    /// The bytes by which that account is beyond its threshold.
+    excess: i64,
     /// Whether the packet that leaves comes from the fair queues.
     open: bool,
     verdict: Verdict,
+    signal: Signal,
     /// Why it is dropped, if it is.
     reason: DropReason,
 }
@@ -82,9 +99,16 @@ pub(crate) struct Queues<const N: usize, const FLOWS: usize, const HOSTS: usize>
     /// The bytes of link time that have been used, which is the clock of deadlines. A late timer
     /// or a stalled device does not advance it, and so costs no flow its packets.
     link_used: u64,
-    /// False only if no class that trades places has one that the last buffer admitted. It spares
-    /// most departures the search for such a class.
-    may_have_excess: bool,
+    /// How far the link has got, which is the clock of the shares. It lags while the shaper makes up for a late
+    /// timer, so that a class earns its share of that time too.
+    pub link_clock: Nanos,
+    /// The packets queued.
+    len: u32,
+    /// A bit for each account whose places cannot carry all of its packets.
+    waiting: u32,
+    /// What the link will be charged for the packets in the fair queues.
+    fair_bytes: u64,
+    turns: [Turns; ACCOUNTS],
     pub fair: FairQueues<FLOWS, HOSTS>,
     pub buffers: Buffers<N>,
     pub packets: Packets<N>,
@@ -93,6 +117,8 @@ pub(crate) struct Queues<const N: usize, const FLOWS: usize, const HOSTS: usize>
 impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HOSTS> {
     /// Forgets every packet, whatever state the queues are in. Not for the datapath.
     pub fn clear(&mut self) {
+        (self.len, self.waiting, self.fair_bytes) = (0, 0, 0);
+        bytemuck::write_zeroes(&mut self.turns);
         self.fair.clear();
         self.buffers.clear();
         self.packets.clear();
@@ -100,7 +126,22 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
 
     #[inline(always)]
     pub fn len(&self) -> u32 {
-        self.buffers.queue.total()
+        self.len
+    }
+
+    #[inline(always)]
+    fn turns(&mut self, account: Account) -> &mut Turns {
+        nearby(&mut self.turns[account.index()])
+    }
+
+    /// Forgives what new settings could never have let a class owe.
+    #[inline(always)]
+    pub fn fit_shares(&mut self, settings: &Settings, now: Nanos) {
+        for class in &settings.classes.0 {
+            if class.ration.turn != Nanos::ZERO {
+                checkpoint(self).turns(class.account).share.fit(class.ration.deepest, now);
+            }
+        }
     }
 
     /// Counts a packet of the current account as dropped, and frees its slot.
@@ -119,16 +160,17 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             core::hint::cold_path();
             self.buffers.controls -= 1;
         }
+        self.len -= 1;
         self.packets.release(slot);
     }
 
-    /// A packet of the fair queues was dropped, which costs its class the place whose bound ends
-    /// last. Its other packets so keep the places that they count on.
-    #[inline(never)]
-    fn give_up_place(&mut self, settings: &Settings) {
-        let (places, queue) =
-            (&mut self.fair.class_mut(self.current.account).places, &mut self.buffers.queue);
-        places.give_up(queue, places.latest_due(settings, queue));
+    /// Takes the packet that the fair queues have chosen, which is the current account's, out of them.
+    #[inline(always)]
+    fn remove_from_fair(&mut self, slot: u16) {
+        let charge = u64::from(self.packets.get(slot).charge.0);
+        self.turns(self.current.account).bytes -= charge;
+        self.fair_bytes -= charge;
+        self.fair.remove_chosen(&mut self.packets);
     }
 }
 

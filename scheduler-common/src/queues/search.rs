@@ -1,103 +1,102 @@
 //! The guarantee of `flows: fair`, by a search of every state that the real queues can reach.
 //!
-//! At each step any flow may send a packet, light or heavy, within its class's share or over it. Or
-//! the link may take one, or the packet whose turn it is may be dropped, which stands for whatever
-//! CoDel and `expire` could do.
+//! At each step any flow may send a packet of any size, light or heavy, within its class's share or
+//! over it. Or the link may take one, or the packet whose turn it is may be dropped, which stands for
+//! whatever CoDel, deadlines and `expire` could do.
 
 use super::{Assignment, Queues, Verdict};
-use crate::counters::{Account, Counters, DropReason};
-use crate::packets::{LinkTime, Stamp, Tag};
-use crate::settings::{Excess, FlowMode};
+use crate::counters::{Account, Counters};
+use crate::meter::Meter;
+use crate::packets::{Stamp, Tag};
+use crate::settings::{Excess, FlowMode, Policing};
 use crate::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings, SlotId, bound};
 use bytemuck::Zeroable;
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 const FULL: Bytes = Bytes(1024);
-/// At this rate a full packet takes [`PACKET_TIME`].
+const HALF: Bytes = Bytes(512);
+/// At this rate a byte takes a nanosecond.
 const RATE: Rate = Rate(8_000_000_000);
-const PACKET_TIME: u64 = 1024;
 
-/// A flow's class and its host.
-type Flow = (usize, u32);
+/// A flow's class, its host, and the sizes of its packets.
+type Flow = (usize, u32, &'static [Bytes]);
 
 /// What the search itself knows of a queued packet.
 #[derive(Clone, Copy)]
 struct Queued {
     slot: u16,
     flow: usize,
-    /// For a light packet, the time by which the guarantee says that it is sent.
+    /// For a light packet, the time by which the guarantee says that it has been sent.
     promised: Option<Nanos>,
 }
 
 #[derive(Clone)]
 struct State {
-    queues: Box<Queues<16, 64, 128>>,
+    queues: Box<Queues<32, 64, 128>>,
     /// The queued packets, in the order of their arrival.
     packets: Vec<Queued>,
-    /// When the packet on the wire began. Arrivals come just after, which is their worst case.
+    /// When the link is free. An arrival that comes earlier waits for no more than the packet on the wire besides.
     now: Nanos,
 }
 
 #[derive(Clone, Copy)]
-enum Step {
-    Arrive {
-        flow: usize,
-        light: bool,
-        within_share: bool,
-    },
-    /// The link takes a packet, while classes are within their shares or have used them up.
-    Send {
-        within_share: bool,
-    },
+enum Action {
+    Arrive { flow: usize, size: Bytes, light: bool },
+    Send,
     Drop,
 }
+
+/// An action, and whether the classes are within their shares meanwhile.
+type Step = (Action, bool);
 
 struct Search<'a> {
     settings: Settings,
     flows: &'a [Flow],
     counters: Box<Counters>,
-    /// The longest that a light packet waited, in departures, by class.
-    longest_light: Vec<u64>,
+    /// The longest that a light packet took, by class.
+    longest_light: Vec<Nanos>,
 }
 
 impl Search<'_> {
-    /// The last departure that W allows a place or a packet with this stamp.
-    fn last_turn(&self, stamp: Stamp) -> Nanos {
+    /// When W ends for a place or a packet with this stamp.
+    fn due(&self, stamp: Stamp) -> Nanos {
         let departures = bound::departures(&self.settings, stamp.admitted_to()).unwrap();
-        stamp.arrived() + Nanos(departures * PACKET_TIME)
+        stamp.arrived() + Nanos(departures * u64::from(FULL.0))
     }
 
     fn class_of(&self, packet: &Queued) -> usize {
         self.flows[packet.flow].0
     }
 
-    fn take(&mut self, state: &mut State, step: Step) {
-        let (light, within_share) = match step {
-            Step::Arrive { light, within_share, .. } => (light, within_share),
-            Step::Send { within_share } => (false, within_share),
-            Step::Drop => (false, false),
-        };
-        for class in 0..self.longest_light.len() {
-            state.queues.fair.set_meters(Account::new(class), light, within_share);
+    fn take(&mut self, state: &mut State, (action, within_share): Step) {
+        let light = matches!(action, Action::Arrive { light: true, .. });
+        for account in (0..self.longest_light.len()).map(Account::new) {
+            state.queues.fair.set_meter(account, light);
+            let (share, debt) =
+                (&mut state.queues.turns(account).share, Nanos(u64::from(!within_share) << 60));
+            *share = Meter::zeroed();
+            share.charge(debt, debt, Nanos::ZERO);
         }
-        match step {
+        match action {
             // A light packet that finds the queues empty meets an idle link or a busy one by its flow.
-            Step::Arrive { flow, light, .. } => self.enqueue(state, flow, light && flow % 2 == 0),
+            Action::Arrive { flow, size, light } => {
+                self.enqueue(state, flow, size, light && flow % 2 == 1)
+            }
             _ if state.packets.is_empty() => {}
-            Step::Send { .. } => self.dequeue(state, false),
-            Step::Drop => self.dequeue(state, true),
+            Action::Send => self.dequeue(state, false),
+            Action::Drop => self.dequeue(state, true),
         }
         state.queues.fair.forgive_turns(self.settings.quantum());
     }
 
-    fn enqueue(&mut self, state: &mut State, flow: usize, idle: bool) {
-        let (class, host) = self.flows[flow];
+    fn enqueue(&mut self, state: &mut State, flow: usize, size: Bytes, idle: bool) {
+        let (class, host, _) = self.flows[flow];
         let spread = |number: u32| (number + 1).wrapping_mul(0x9e37_79b9);
         let info = PacketInfo {
             flow_hash: spread(flow as u32).into(),
             host_hash: spread(host),
-            ..PacketInfo::plain(Class::new(class), FULL)
+            ..PacketInfo::plain(Class::new(class), size)
         };
         let mut assignment = Assignment {
             buffer: info.class,
@@ -114,14 +113,10 @@ impl Search<'_> {
         {
             return;
         }
-        // A light packet has the bound of its place, or that of the light packets ahead of it.
-        let own = self.last_turn(Stamp::new(state.now, queues.current.buffer));
-        let ahead = state.packets.iter().filter(|it| self.class_of(it) == class);
-        let promised = ahead.filter_map(|it| it.promised).fold(own, Nanos::max);
         let slot = queues.current.slot;
         let light =
             !assignment.fair || queues.fair.is_light(assignment.account, &queues.packets, slot);
-        let promised = light.then_some(promised);
+        let promised = light.then(|| self.due(Stamp::new(state.now, info.class)));
         state.packets.push(Queued { slot, flow, promised });
         if let Some(victim) = queues.arrival().pushed_out.map(SlotId::number) {
             state.remove(victim);
@@ -130,68 +125,69 @@ impl Search<'_> {
 
     /// With `drop`, the packet whose turn it is gets dropped, and the link stays free.
     fn dequeue(&mut self, state: &mut State, drop: bool) {
-        let now = state.now + Nanos(PACKET_TIME);
-        let settings = &self.settings;
-        let in_time = state.queues.choose_and_examine(settings, &mut self.counters, now, &mut || 0);
-        if state.queues.current.verdict == Verdict::Yield {
-            // The new place is taken as the next packet is about to start, like any arrival.
-            state.queues.pass_over(settings, &mut self.counters, state.now);
-            return;
+        let (settings, counters, queues) =
+            (&self.settings, &mut *self.counters, &mut *state.queues);
+        assert!(
+            queues.buffers.queue.total() != 0 || queues.waiting != 0,
+            "the link is idle with a backlog"
+        );
+        let in_time = queues.choose_and_examine(settings, counters, state.now, &mut || 0);
+        if queues.current.verdict == Verdict::EndTurn {
+            assert!(!queues.pass_over(settings, counters));
+            return self.dequeue(state, drop);
         }
-        let slot = state.queues.chosen().0;
+        let slot = queues.chosen().0;
+        let end = state.now + Nanos(queues.packets.get(slot).charge.0.into());
+        let stamps = [
+            queues.packets.get(slot).stamp,
+            queues.buffers.queue.place(queues.current.place).stamp,
+        ];
+        if drop || !in_time {
+            queues.current.verdict = Verdict::Drop;
+            queues.pass_over(settings, counters);
+        } else {
+            queues.send_chosen(settings, counters, end, &mut || 0);
+            let stamps = [queues.packets.get(slot).stamp, stamps[1]];
+            assert!(stamps.iter().all(|&it| end <= self.due(it)), "a packet or a place was late");
+            state.now = end;
+        }
+
         let at = state.packets.iter().position(|it| it.slot == slot).expect("a queued packet");
         let class = self.class_of(&state.packets[at]);
-        assert!(
-            state.packets[..at]
-                .iter()
-                .all(|it| self.class_of(it) != class || it.promised.is_none()),
-            "a light packet was passed"
-        );
-        let packet = state.remove(slot);
-        assert!(in_time || packet.promised.is_none(), "a light packet was dropped");
-        if drop || !in_time {
-            state.queues.drop_chosen(settings, &mut self.counters);
-            return;
-        }
-        state.queues.send_chosen(settings, &mut self.counters, now, &mut || 0);
-        state.now = now;
-
-        let stamp = state.queues.packets.get(slot).stamp;
-        assert!(now <= self.last_turn(stamp), "a packet was sent late");
-        if let Some(promised) = packet.promised {
-            assert!(now <= promised, "a light packet missed its bound");
-            let waited = now.since(stamp.arrived()).0 / PACKET_TIME;
-            self.longest_light[class] = self.longest_light[class].max(waited);
+        let mut earlier = state.packets[..at].iter().filter(|it| self.class_of(it) == class);
+        assert!(earlier.all(|it| it.promised.is_none()), "a light packet was passed");
+        if let Some(promised) = state.remove(slot).promised {
+            assert!(in_time && (drop || end <= promised), "a light packet missed its bound");
+            self.longest_light[class] =
+                self.longest_light[class].max(state.now.since(stamps[0].arrived()));
         }
     }
 
-    /// Checks the places, and returns a hash of all that the future depends on.
-    fn examine(&self, State { queues, packets, now }: &State) -> u64 {
-        let (mut hasher, queue) = (DefaultHasher::new(), &queues.buffers.queue);
-        let mut unplaced: Vec<_> = packets.iter().map(|it| self.class_of(it)).collect();
-        for place in queue.in_order().map(|id| queue.place(id)) {
-            let turns_left = self.last_turn(place.stamp).since(*now).0 / PACKET_TIME;
-            assert!(turns_left > 0, "a place was not served within its bound");
-            let owner = unplaced.iter().position(|&class| class == place.account.index());
-            unplaced.swap_remove(owner.expect("a class has more places than packets"));
-            (place.account.index(), place.buffer, place.stamp.admitted_to(), turns_left)
-                .hash(&mut hasher);
+    /// A hash of all that the order of later packets depends on, and the time that each place and each light
+    /// packet has left.
+    fn examine(&self, State { queues, packets, now }: &State) -> (u64, Vec<Nanos>) {
+        let (mut hasher, queue, mut times) =
+            (DefaultHasher::new(), &queues.buffers.queue, Vec::new());
+        for id in queue.in_order() {
+            let place = queue.place(id);
+            times.push(self.due(place.stamp).since(*now));
+            let has_begun = queues.turns[place.account.index()].begun == id;
+            let kind = place.is_open().then(|| place.is_prompt());
+            (place.account.index(), place.buffer, kind, has_begun).hash(&mut hasher);
         }
-        assert!(unplaced.is_empty(), "a packet has no place");
-
         // Only light packets have an order across flows.
         let mut packets = packets.clone();
         packets.sort_by_key(|it| (self.class_of(it), it.promised.is_none().then_some(it.flow)));
         for Queued { slot, flow, promised } in packets {
-            let packet = queues.packets.get(slot);
-            let deadline = packet.deadline.after(LinkTime::of(queues.link_used)).max(-1);
-            let due = [Some(self.last_turn(packet.stamp)), promised];
-            let due = due.map(|time| time.map(|time| time.since(*now).0));
-            (flow, deadline, due, packet.stamp.admitted_to()).hash(&mut hasher);
+            (flow, queues.packets.get(slot).charge.0, promised.is_some()).hash(&mut hasher);
+            times.extend(promised.map(|it| it.since(*now)));
+        }
+        for (index, turns) in queues.turns[..self.longest_light.len()].iter().enumerate() {
+            turns.outline(queues.fair.has_light(Account::new(index))).hash(&mut hasher);
         }
         queues.buffers.credits.hash(&mut hasher);
         queues.fair.outline(self.longest_light.len(), &mut hasher);
-        hasher.finish()
+        (hasher.finish(), times)
     }
 }
 
@@ -207,81 +203,97 @@ impl State {
     }
 }
 
-/// Returns the longest wait of a light packet in each class, and what was counted on the way.
-fn search(mut settings: Settings, flows: &[Flow]) -> (Vec<u64>, Box<Counters>) {
+/// For each class, the longest that a light packet took and its W, in halves of a full packet's time. The queues
+/// hold `most_packets`, which shortens the search and takes nothing from the places.
+fn search(mut settings: Settings, most_packets: u32, flows: &[Flow]) -> Vec<[u64; 2]> {
     (settings.flows, settings.max_charge) = (FlowMode::Fair, FULL);
     settings.shape(RATE);
-    let longest_light = vec![0; settings.in_use().len()];
+    settings.packet_limit = most_packets;
+    let longest_light = vec![Nanos::ZERO; settings.in_use().len()];
     let mut search = Search { settings, flows, counters: bytemuck::zeroed_box(), longest_light };
     let mut empty =
         State { queues: bytemuck::zeroed_box(), packets: Vec::new(), now: Nanos::from_millis(1) };
     empty.queues.clear();
     // Each flow begins with an entry of its own, and so does its host.
     for flow in (0..flows.len()).flat_map(|flow| [flow; 2]) {
-        search.take(&mut empty, Step::Arrive { flow, light: true, within_share: true });
-        search.take(&mut empty, Step::Drop);
+        search.take(&mut empty, (Action::Arrive { flow, size: FULL, light: true }, true));
+        search.take(&mut empty, (Action::Send, true));
     }
-    let metered = |class: usize| settings.classes.0[class].share.pace != Pace::zeroed();
-    let mut steps = vec![Step::Drop, Step::Send { within_share: true }];
-    let in_last = flows.iter().any(|&(class, _)| class == settings.last.index());
-    steps.extend((metered(0) || in_last).then_some(Step::Send { within_share: false }));
-    for (flow, &(class, _)) in flows.iter().enumerate() {
-        steps.extend([true, false].map(|light| Step::Arrive { flow, light, within_share: true }));
-        steps.extend(metered(class).then_some(Step::Arrive {
-            flow,
-            light: false,
-            within_share: false,
-        }));
+    let is_metered = |class: usize| settings.classes.0[class].ration.turn != Nanos::ZERO;
+    let mut steps = vec![(Action::Drop, true), (Action::Send, true)];
+    steps.extend(is_metered(0).then_some((Action::Send, false)));
+    for (flow, &(class, _, sizes)) in flows.iter().enumerate() {
+        for (&size, light) in sizes.iter().flat_map(|size| [(size, true), (size, false)]) {
+            let action = Action::Arrive { flow, size, light };
+            steps.extend(
+                [(action, true)].into_iter().chain(is_metered(class).then_some((action, false))),
+            );
+        }
     }
     // A state takes 20 kB, so only the way to it is kept.
-    let (mut seen, mut pending) = (HashSet::new(), VecDeque::from([Vec::<u8>::new()]));
+    let (mut seen, mut pending) =
+        (HashMap::<_, Vec<Nanos>>::new(), VecDeque::from([Vec::<u8>::new()]));
     while let Some(way) = pending.pop_front() {
         let mut state = empty.clone();
         way.iter().for_each(|&step| search.take(&mut state, steps[usize::from(step)]));
         for (number, &step) in (0..).zip(&steps) {
             let mut next = state.clone();
             search.take(&mut next, step);
-            if seen.insert(search.examine(&next)) {
+            // A state is worth another visit only if something in it has less time left than ever before.
+            let (key, times) = search.examine(&next);
+            let (is_new, least) =
+                (!seen.contains_key(&key), seen.entry(key).or_insert(times.clone()));
+            let shortened = least.iter_mut().zip(times).filter(|(least, time)| time < least);
+            if shortened.map(|(least, time)| *least = time).count() != 0 || is_new {
                 pending.push_back([&way[..], &[number]].concat());
             }
         }
     }
-    (search.longest_light, search.counters)
-}
-
-fn dropped(counters: &Counters, reason: DropReason) -> bool {
-    counters.accounts.iter().any(|class| class.drops[reason as usize] != 0)
-}
-
-#[test]
-fn flows_and_hosts_of_the_top_class_that_overflow_into_the_next() {
-    let (longest_light, counters) = search(Settings::new(&[2, 3], 1), &[(0, 0), (0, 1), (1, 0)]);
-    assert_eq!(longest_light, [3, 5]);
-    assert!(dropped(&counters, DropReason::Overdue) && dropped(&counters, DropReason::PushOut));
+    let halves = |(index, longest): (usize, &Nanos)| {
+        [
+            longest.0 / u64::from(HALF.0),
+            2 * bound::departures(&settings, Class::new(index)).unwrap(),
+        ]
+    };
+    search.longest_light.iter().enumerate().map(halves).collect()
 }
 
 #[test]
-fn flows_of_a_lower_class_that_higher_arrivals_overtake() {
-    let (longest_light, counters) = search(Settings::new(&[1, 3], 1), &[(0, 0), (1, 0), (1, 0)]);
-    assert_eq!(longest_light, [3, 5]);
-    assert!(dropped(&counters, DropReason::Overdue));
+fn flows_and_hosts_in_one_class() {
+    let flows: [Flow; 3] = [(0, 0, &[FULL]), (0, 1, &[FULL]), (1, 0, &[FULL])];
+    assert_eq!(search(Settings::new(&[2, 3], 1), 3, &flows), [[4, 4], [12, 16]]);
 }
 
 #[test]
-fn a_class_that_drops_its_overflow() {
-    let mut settings = Settings::new(&[3, 4], 1);
+fn small_packets_that_overtake_on_change() {
+    assert_eq!(
+        search(Settings::new(&[1, 3], 1), 4, &[(0, 0, &[HALF, FULL]), (1, 0, &[FULL])]),
+        [[2, 2], [11, 12]]
+    );
+}
+
+#[test]
+fn light_packets_that_share_turns_in_a_class_that_drops_its_overflow() {
+    let mut settings = Settings::new(&[2, 4], 1);
     settings.classes[Class::TOP].overflow = Excess::Drop;
-    let (longest_light, counters) = search(settings, &[(0, 0), (0, 0), (1, 0)]);
-    assert_eq!(longest_light, [3, 7]);
-    assert!(dropped(&counters, DropReason::Overflow));
+    assert_eq!(search(settings, 4, &[(0, 0, &[HALF, FULL]), (0, 0, &[HALF])]), [[4, 4], [0, 16]]);
 }
 
 #[test]
-fn three_classes_with_shares() {
+fn three_classes_with_a_share() {
     let mut settings = Settings::new(&[1, 2, 3], 1);
-    settings.classes.0[..2].iter_mut().for_each(|class| class.has_share = true);
-    settings.classes[Class::TOP].share.pace = Pace::of(Rate(RATE.0 / 2));
-    let (longest_light, counters) = search(settings, &[(0, 0), (1, 0)]);
-    assert_eq!(longest_light[..2], [7, 6]);
-    assert!(dropped(&counters, DropReason::PushOut));
+    settings.classes[Class::TOP].share = Pace::of(Rate(RATE.0 / 2));
+    assert_eq!(
+        search(settings, 2, &[(0, 0, &[HALF]), (1, 0, &[FULL])]),
+        [[2, 2], [7, 12], [0, 34]]
+    );
+}
+
+#[test]
+fn places_that_a_policer_demotes() {
+    let mut settings = Settings::new(&[1, 3], 1);
+    let pace = Pace::of(Rate(RATE.0 / 2));
+    settings.classes[Class::TOP].policing =
+        Policing { pace, burst: Nanos::ZERO, excess: Excess::Demote };
+    assert_eq!(search(settings, 2, &[(0, 0, &[HALF, FULL]), (1, 0, &[FULL])]), [[2, 2], [11, 12]]);
 }

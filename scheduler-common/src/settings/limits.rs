@@ -15,21 +15,19 @@ pub struct Policing {
     pub excess: Excess,
 }
 
-/// The part of the link that a class may use at its own priority.
+/// The rate at which a class may take open places in its own buffer: its share, or its policer's if less.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(C)]
-pub struct Share {
-    /// Zero where the class may use all of the link.
+pub(crate) struct Ration {
     pub pace: Pace,
-    /// The time in which that pace earns as many full packets as the class's threshold.
-    pub(crate) burst: Nanos,
-}
-
-impl Share {
-    #[inline(always)]
-    pub(crate) fn is_whole_link(&self) -> bool {
-        self.pace == Pace::zeroed()
-    }
+    /// The time in which it earns one. Zero where the class may use all of the link.
+    pub turn: Nanos,
+    /// The time in which it earns its largest burst.
+    pub burst: Nanos,
+    /// How far light packets may overdraw it, so that a flood in their class takes nothing from them.
+    pub deepest: Nanos,
+    /// Whether the class takes further places in the buffer below, and does not wait.
+    pub demotes: bool,
 }
 
 /// CoDel's two times, fitted to a link.
@@ -38,6 +36,8 @@ impl Share {
 pub(crate) struct Timing {
     pub target: Nanos,
     pub interval: Nanos,
+    /// Whether a queue that is draining by itself gets no signal.
+    pub spares_bursts: bool,
 }
 
 /// The bounds, taken apart by what a change of rate or thresholds does to each part.

@@ -4,43 +4,43 @@
 mod limits;
 mod modes;
 
-pub use limits::{Allowance, Policing, Share};
-pub(crate) use limits::{Terms, Timing};
+pub use limits::{Allowance, Policing};
+pub(crate) use limits::{Ration, Terms, Timing};
 pub(crate) use modes::WhenFull;
 pub use modes::{AckFilter, BufferRule, Discipline, Excess, FlowKey, FlowMode, HostSide};
 
 use crate::counters::{ACCOUNTS, Account};
 use crate::overhead::Overhead;
-use crate::packets::Stamp;
 use crate::{Bytes, Class, MAX_CLASSES, Nanos, Pace, PerClass};
 use bytemuck::Zeroable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
 #[repr(C)]
 pub struct ClassSettings {
-    /// K_i, in packets.
+    /// K_i, in packets. Under `flows: fair` they are full ones.
     pub threshold: u16,
     pub account: Account,
     pub overflow: Excess,
     pub(crate) when_full: WhenFull,
-    /// Whether it has a share under `flows: fair`, be that all of the link. What its buffer cannot
-    /// hold then goes straight to the last one.
-    pub has_share: bool,
-    /// Whether it trades places between its own buffer and the last, to keep to its share.
-    pub(crate) trades_places: bool,
+    /// The level below which its buffer admits an open place. It leaves room in the bound for change.
+    pub(crate) open_threshold: u16,
     /// n_i, the credits that buy one promotion out of this buffer.
     pub price: u32,
     pub policing: Policing,
-    pub share: Share,
-    /// The part of the link beyond which its places go back when they are promoted out of the last
-    /// buffer ahead of another class.
-    pub(crate) promoted_share: Share,
+    /// The pace of the part of the link that it may use at its own priority, or zero for all of it.
+    pub share: Pace,
+    pub(crate) ration: Ration,
+    /// CoDel's target for its flows, which goes by the packet time at its share.
+    pub(crate) target: Nanos,
+    /// The bytes of link time that the fair queues may hold of this class, and of all, for it to add more.
+    pub(crate) own_limit: u64,
+    pub(crate) total_limit: u64,
+    /// The buffer whose bound is the deadline of its heavy packets.
+    pub(crate) fallback: Class,
     /// The backlog, in bytes of link time, at which the bufferless stage sinks a flow out of it.
     pub(crate) share_limit: u64,
     /// The bytes of link time that may pass before a packet admitted to its buffer is sent.
     pub(crate) patience: u64,
-    /// The class's bound in time, at an assumed pace if the link's is not known.
-    pub(crate) horizon: Nanos,
 }
 
 /// After changing any field, call [`Settings::derive`].
@@ -77,6 +77,8 @@ pub struct Settings {
     pub charges_drops: bool,
     /// Whether ECN-capable packets are marked in place of early drops.
     pub ecn: bool,
+    /// Whether scalable senders are marked at a far shorter wait.
+    pub l4s: bool,
     pub has_rules: bool,
     /// Whether anything needs more of a packet than its DSCP.
     pub(crate) reads_flows: bool,
@@ -87,6 +89,8 @@ pub struct Settings {
     pub(crate) expiring: bool,
     /// K_M.
     pub(crate) capacity: u32,
+    /// The most packets in the fair queues, however small they are.
+    pub(crate) packet_limit: u32,
     pub overhead: Overhead,
     pub pace: Pace,
     /// The largest packet that the bounds allow for, link header included.
@@ -104,6 +108,8 @@ pub struct Settings {
     /// The standing backlog, in bytes of link time, that the bufferless stage lets a flow keep.
     pub(crate) standing_limit: u64,
     pub(crate) codel: Timing,
+    /// The wait beyond which their packets are marked.
+    pub(crate) scalable_target: Nanos,
     pub fast_path: Allowance,
     /// The delay bounds, indexed by the buffer that admitted a packet. The upper half, for
     /// unaudited packets, is `NEVER`.
@@ -126,12 +132,6 @@ impl Settings {
     /// The longest that a packet admitted to `buffer` waits, where that is proven.
     pub fn delay_bound(&self, buffer: Class) -> Option<Nanos> {
         Some(self.bounds[buffer.index()]).filter(|&bound| bound != Nanos::NEVER)
-    }
-
-    /// When the bound of a place or packet with this stamp ends.
-    #[inline(always)]
-    pub(crate) fn due(&self, stamp: Stamp) -> Nanos {
-        stamp.arrived() + self.classes[stamp.admitted_to()].horizon
     }
 
     /// The bytes that a host or a flow may send in one turn.

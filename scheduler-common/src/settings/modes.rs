@@ -103,8 +103,6 @@ pub enum Excess {
 pub(crate) enum WhenFull {
     Demote = 0,
     Drop,
-    /// Go straight to the last buffer, where it crowds no class between.
-    GoLast,
     /// Take a place beyond the threshold. No bound is promised to such a packet, and those of the
     /// others still hold: it earns credits like any arrival.
     UseReserve,

@@ -117,7 +117,7 @@ fn a_queue_that_stands_costs_early_drops_or_marks_and_a_passing_burst_does_not()
             rig.drops(DropReason::Early) > 0 && fates[0].longest < Nanos::from_millis(15),
             "{fates:?}"
         );
-        let (rig, _) = run(&diffserv4(mode), &[Source { ecn: true, ..heavy(DEFAULT, 101) }]);
+        let (rig, _) = run(&diffserv4(mode), &[Source { ecn: ecn(true), ..heavy(DEFAULT, 101) }]);
         assert!(rig.drops(DropReason::Early) == 0 && rig.dice.marks > 0);
         assert_eq!(rig.counters(DEFAULT).marked, rig.dice.marks);
 

@@ -45,6 +45,10 @@ pub fn wrappings(packet: &[u8]) -> Vec<(LinkLayer, Vec<u8>)> {
 }
 
 fn offer(link_layer: LinkLayer, frame: &[u8]) -> PacketInfo {
+    offer_with(frame, PacketFacts::new(link_layer, Bytes(frame.len() as u32)))
+}
+
+fn offer_with(frame: &[u8], facts: PacketFacts) -> PacketInfo {
     // They match nothing, but every lookup in them is made.
     static RULES: LazyLock<Box<RuleTables>> = LazyLock::new(bytemuck::zeroed_box);
     let mut settings = Settings::new(&[4, 8], 1);
@@ -53,9 +57,58 @@ fn offer(link_layer: LinkLayer, frame: &[u8]) -> PacketInfo {
         (HostSide::Source, HostSide::Source, true);
     settings.ack_filter = AckFilter::On;
     settings.derive();
-    classify(frame, &PacketFacts::new(link_layer, Bytes(frame.len() as u32)), &settings, || {
-        Some(&RULES)
-    })
+    classify(frame, &facts, &settings, || Some(&RULES))
+}
+
+/// `inner` in each kind of plain tunnel.
+fn tunnels(inner: &[u8]) -> Vec<Vec<u8>> {
+    let (protocol, kind) = if inner[0] >> 4 == 6 { (41, [0x86, 0xdd]) } else { (4, [0x08, 0]) };
+    let over_ipv4 = |protocol, payload: &[u8]| {
+        let mut packet = ipv4(0, 0, payload);
+        (packet[9], packet[15]) = (protocol, 9);
+        packet
+    };
+    let encapsulation_limit = [protocol, 0, 4, 1, 4, 1, 1, 0];
+    vec![
+        over_ipv4(protocol, inner),
+        ipv6(60, &[&encapsulation_limit, inner].concat()),
+        over_ipv4(47, &[&[0, 0][..], &kind, inner].concat()),
+        ipv6(47, &[&[0xa0, 0][..], &kind, &[7; 8], inner].concat()),
+        over_ipv4(47, &[&[0, 0, 0x65, 0x58][..], &[2; 12], &kind, inner].concat()),
+    ]
+}
+
+#[test]
+fn a_tunnel_of_our_own_has_the_flows_and_hosts_that_it_carries() {
+    let identity = |info: PacketInfo| (info.flow_hash, info.host_hash);
+    for inner in [ipv4(0, 0, &PORTS), ipv6(17, &PORTS)] {
+        let own = identity(offer(LinkLayer::RawIp, &inner));
+        for packet in tunnels(&inner) {
+            assert_eq!(identity(offer(LinkLayer::RawIp, &packet)), own);
+            let facts = PacketFacts::new(LinkLayer::RawIp, Bytes(100));
+            assert_ne!(
+                identity(offer_with(&packet, PacketFacts { is_forwarded: true, ..facts })).0,
+                own.0
+            );
+            (0..packet.len()).for_each(|length| _ = offer(LinkLayer::RawIp, &packet[..length]));
+        }
+    }
+    let numbered =
+        |inner: &[u8]| flow(&ipv6(47, &[&[0x10, 0, 0x08, 0, 0, 0, 0, 1][..], inner].concat()));
+    assert_eq!(numbered(&ipv4(0, 0, &PORTS)), numbered(&ipv4(0, 0, &[1; 8])));
+}
+
+#[test]
+fn the_kernels_hash_splits_an_encrypted_tunnel_but_for_ipsec() {
+    let is_split = |packet: Vec<u8>| {
+        let facts = PacketFacts::new(LinkLayer::RawIp, Bytes(100));
+        let [one, other] =
+            [1, 2].map(|senders_hash| offer_with(&packet, PacketFacts { senders_hash, ..facts }));
+        one.flow_hash != other.flow_hash
+    };
+    let ipsec = [0x11, 0x94, 0x11, 0x94, 0, 8, 0, 0];
+    let packets = [ipv6(17, &PORTS), ipv6(17, &ipsec), ipv6(50, &PORTS), ipv6(6, &[0; 20])];
+    assert_eq!(packets.map(is_split), [true, false, false, false]);
 }
 
 fn flow(packet: &[u8]) -> u64 {
@@ -137,7 +190,7 @@ fn ip_under_mpls_labels_is_classified_but_never_written_to() {
         let stack = [[0, 1, 0, 64].repeat(labels - 1), vec![0, 2, 1, 64]].concat();
         let frame = |payload: &[u8]| [&[2; 12][..], &[0x88, 0x47], &stack, payload].concat();
         let ip = offer(LinkLayer::Ethernet, &frame(&packet));
-        assert_eq!((ip.class, ip.flow_hash, ip.ecn_capable), (VOICE, flow(&packet), false));
+        assert_eq!((ip.class, ip.flow_hash, ip.ecn.is_capable()), (VOICE, flow(&packet), false));
         assert_eq!(Rewrite::wash(&frame(&packet)[..], LinkLayer::Ethernet), None);
         assert!(offer(LinkLayer::Ethernet, &frame(&[0; 60])).unparsed, "a pseudowire");
     }
@@ -170,7 +223,7 @@ fn a_congestion_mark_changes_only_the_ecn_field_and_the_checksum_in_every_wrappi
             packet[1] = packet[1] & !(3 << shift) | ecn << shift;
             (packet[10], packet[11]) = (checksum & 0xfe, checksum);
             for (link_layer, mut frame) in wrappings(&packet) {
-                assert_eq!(offer(link_layer, &frame).ecn_capable, ecn != 0);
+                assert_eq!(offer(link_layer, &frame).ecn.is_capable(), ecn != 0);
                 let mark = Rewrite::congestion_mark(&frame[..], link_layer);
                 assert_eq!(mark.is_some(), ecn != 0);
                 let Some(mark) = mark else { continue };

@@ -4,6 +4,7 @@ use crate::rig::{FULL, Rig, cases};
 use crate::traffic::*;
 use proptest::collection::vec;
 use proptest::prelude::*;
+use scheduler_common::classify::Ecn;
 use scheduler_common::counters::DropReason;
 use scheduler_common::settings::{Discipline, Excess, FlowMode, Policing};
 use scheduler_common::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings};
@@ -106,7 +107,7 @@ fn a_marked_flood_counts_in_its_own_class_whose_overflows_show_it() {
 #[test]
 fn a_flow_that_ignores_drops_or_marks_keeps_a_short_queue_and_hurts_no_other() {
     for (ecn, percent) in [(false, 101), (false, 300), (true, 110), (true, 1000)] {
-        let flood = Source { ecn, ..heavy(DEFAULT, percent) };
+        let flood = Source { ecn: self::ecn(ecn), ..heavy(DEFAULT, percent) };
         let beside = Source { host: Some(0), ..heavy(DEFAULT, 20) };
         let (rig, fates) =
             run(&fair(), &[Source { host: Some(0), ..flood }, beside, heavy(BULK, 10)]);
@@ -124,7 +125,7 @@ fn a_standing_queue_costs_drops_or_marks_and_a_passing_burst_does_not() {
     // Of `queued` packets, as many are replaced as leave in the first `replaced` turns.
     let signals = |queued, replaced, ecn_capable| {
         let mut rig = Rig::new(&preset(FlowMode::Fair, &[7, 16, 48, 1000], 20_000_000));
-        let info = PacketInfo { ecn_capable, ..packet(DEFAULT, FULL, 0) };
+        let info = PacketInfo { ecn: ecn(ecn_capable), ..packet(DEFAULT, FULL, 0) };
         for turn in 0..queued + replaced {
             rig.run_until(rig.now + Nanos(if turn < queued { 0 } else { PACKET_TIME }));
             rig.offer(&info);
@@ -137,6 +138,45 @@ fn a_standing_queue_costs_drops_or_marks_and_a_passing_burst_does_not() {
     assert_eq!(signals(400, 0, false), (0, 0));
     // The queue is above its target when its first window ends at 7 ms, so signals come at 107, 178 and 236 ms.
     assert_eq!([signals(20, 400, false), signals(20, 400, true)], [(3, 0), (0, 3)]);
+}
+
+#[test]
+fn a_scalable_senders_packets_are_marked_on_their_own_wait() {
+    let marks = |l4s, field, rate| {
+        let mut settings = preset(FlowMode::Fair, &[7, 16, 48, 176], rate);
+        settings.l4s = l4s;
+        let mut rig = Rig::new(&settings);
+        // A mark from further up the path does not hide what the sender is.
+        for ecn in [field, Ecn::MARKED].repeat(10) {
+            rig.offer(&PacketInfo { ecn, ..packet(DEFAULT, FULL, 0) });
+        }
+        assert_eq!((rig.drain().len(), rig.counters(DEFAULT).marked), (20, 0));
+        rig.counters(DEFAULT).l4s_marked
+    };
+    // Those that wait 1 ms or two packets at most are spared, and so is the last.
+    assert_eq!([20_000_000, 100_000_000].map(|rate| marks(true, Ecn::SCALABLE, rate)), [16, 10]);
+    assert_eq!(
+        [marks(false, Ecn::SCALABLE, 20_000_000), marks(true, Ecn::CLASSIC, 20_000_000)],
+        [0, 0]
+    );
+}
+
+#[test]
+fn the_fattest_flow_loses_also_after_a_fatter_one_has_gone() {
+    let mut rig = Rig::new(&preset(FlowMode::Fair, &[40], 20_000_000));
+    let offer = |rig: &mut Rig, size, flow| rig.offer(&packet(0, size, flow)).unwrap();
+    // The first sends all of its small packets in one turn, and the thin flows follow it in the round.
+    (0..2).for_each(|_| _ = offer(&mut rig, FULL, 9));
+    (0..40).for_each(|_| _ = offer(&mut rig, Bytes(30), 0));
+    let thin = [1, 1, 1, 1, 2, 2, 2, 2].map(|flow| offer(&mut rig, FULL, flow));
+    (0..28).for_each(|_| _ = offer(&mut rig, FULL, 3));
+    rig.run_until(rig.now + Nanos(8 * PACKET_TIME));
+    (4..20).for_each(|flow| _ = offer(&mut rig, FULL, flow));
+    assert!(
+        !rig.evicted.is_empty() && thin.iter().all(|it| !rig.evicted.contains(it)),
+        "{:?}",
+        rig.evicted
+    );
 }
 
 #[test]
@@ -207,7 +247,7 @@ fn flows_beyond_the_table_are_queued_and_stay_in_order() {
 fn overflow_drop_police_and_expire_hold_for_the_class_that_the_rules_gave() {
     let flood = |change: fn(&mut Settings)| {
         let mut settings = fair();
-        settings.classes[Class::TOP].share.pace = bytemuck::Zeroable::zeroed();
+        settings.classes[Class::TOP].share = bytemuck::Zeroable::zeroed();
         change(&mut settings);
         let (rig, fates) = run(&settings, &[heavy(VOICE, 150), light(VOICE)]);
         assert_eq!(rig.total(|class| class.arrived), rig.counters(VOICE).arrived);
@@ -240,18 +280,14 @@ fn the_end_of_a_marked_burst_does_not_wait_behind_the_lowest_class() {
 }
 
 #[test]
-fn what_a_class_with_a_share_cannot_hold_passes_over_the_buffers_between() {
-    // Video's buffer holds the next nine of those that voice's cannot.
-    for (has_share, in_video) in [(true, 0), (false, 9)] {
-        let mut settings = fair();
-        let voice = &mut settings.classes[Class::TOP];
-        (voice.has_share, voice.share.pace) = (has_share, Pace::of(Rate::MAX));
-        settings.classes.0[1..].iter_mut().for_each(|class| class.price = 1000);
-        let mut rig = Rig::new(&settings);
-        (0..30).for_each(|flow| _ = rig.offer(&packet(VOICE, Bytes(100), flow)));
-        let [voice, video] = [VOICE, VIDEO].map(|buffer| rig.engine.level(Class::new(buffer)));
-        assert_eq!((voice, video - voice), (7, in_video));
-    }
+fn what_a_class_cannot_hold_crowds_no_other_buffer() {
+    let mut settings = fair();
+    settings.classes[Class::TOP].share = bytemuck::Zeroable::zeroed();
+    settings.classes.0[1..].iter_mut().for_each(|class| class.price = 1000);
+    let mut rig = Rig::new(&settings);
+    (0..30).for_each(|flow| _ = rig.offer(&packet(VOICE, FULL, flow)));
+    assert_eq!([VOICE, BULK].map(|buffer| rig.engine.level(Class::new(buffer))), [7, 7]);
+    assert_eq!(rig.drain().len(), 30);
 }
 
 #[test]

@@ -3,6 +3,9 @@
 use crate::rig::{Dice, FULL};
 use crate::traffic::{PACKET_TIME, diffserv4};
 use bytemuck::Zeroable;
+use scheduler_common::Signal;
+use scheduler_common::counters::Account;
+use scheduler_common::layout::OwedMark;
 use scheduler_common::layout::relay::{Labels, Parcels, Stub};
 use scheduler_common::layout::{
     Connection, Connections, OwedMarks, Passage, Shared, Word, wake_time,
@@ -17,15 +20,22 @@ fn after(millis: u64) -> Nanos {
 }
 
 #[test]
-fn a_mark_is_owed_to_its_own_flow_once_and_for_two_seconds() {
+fn each_mark_is_owed_to_its_own_flow_once_and_for_a_while() {
     let marks = OwedMarks::zeroed();
     assert!(!marks.may_owe_any() && !marks.owes(0, Nanos::ZERO));
-    [7, 8].into_iter().for_each(|flow| marks.owe(flow, NOW));
+    let mark = |signal| OwedMark { signal, account: Account::new(3) };
+    [7, 8].into_iter().for_each(|flow| marks.owe(flow, mark(Signal::Classic), NOW));
     assert_eq!([7, 8, 9, 7 + 1024].map(|flow| marks.owes(flow, NOW)), [true, true, false, false]);
     marks.pay(7);
     assert_eq!([7, 8].map(|flow| marks.owes(flow, after(1950))), [false, true]);
     assert!(marks.may_owe_any());
     assert!(!marks.owes(8, after(2050)) && !marks.may_owe_any());
+
+    (0..3).for_each(|_| marks.owe(9, mark(Signal::Scalable), NOW));
+    assert!(!marks.owes(9, after(150)));
+    let counters = std::iter::from_fn(|| marks.owes(9, NOW).then(|| marks.pay(9)));
+    counters.for_each(|counter| counter.set(counter.get() + 1));
+    assert_eq!(marks.given[3].each_ref().map(|it| it.get()), [0, 3]);
 }
 
 #[test]

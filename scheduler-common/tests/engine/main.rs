@@ -1,6 +1,7 @@
 //! The engine's rules, tested with no kernel.
 
 mod acks;
+mod any_traffic;
 mod audit;
 mod bufferless;
 mod classifier;

@@ -91,7 +91,7 @@ proptest! {
     fn no_packet_is_late(rules in rules(), flows in select(vec![FlowMode::Off, FlowMode::Fair, FlowMode::Fair, FlowMode::Wfq, FlowMode::Las]), packets in vec((0..840_usize, 64..=1514_u32, 0..600_000_u64, 0..20_u64), 1..600)) {
         let mut settings = settings(&rules);
         settings.flows = flows;
-        settings.classes.0.iter_mut().for_each(|class| class.has_share = class.threshold % 2 == 0);
+        settings.classes.0.iter_mut().filter(|class| class.threshold % 2 == 0).for_each(|class| class.share = scheduler_common::Pace::of(Rate(5_000_000)));
         settings.shape(Rate(20_000_000));
         let mut rig = Rig::new(&settings);
         for (class, size, gap, flow) in packets {
@@ -126,7 +126,7 @@ fn the_largest_queue_fills_and_a_reset_counts_all_of_it() {
     let mut rig = Rig::new(&Settings::new(&[MAX_THRESHOLD - 1, MAX_THRESHOLD], 1));
     let queued = (0..70_000).filter_map(|count| rig.arrive(count % 2)).count();
     assert_eq!((rig.engine.backlog(), queued - rig.evicted.len()), (65_500, 65_500));
-    while rig.engine.discard().is_some() {}
+    assert_eq!(rig.discard_all(), 65_500);
     assert_eq!((rig.drops(DropReason::Reset), rig.total(|class| class.backlog())), (65_500, 0));
 }
 

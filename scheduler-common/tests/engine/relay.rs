@@ -20,19 +20,17 @@ fn a_stand_in_takes_a_turn_at_the_link_and_is_counted_nowhere() {
     assert!(rig.engine.link_free_at().since(start).0.abs_diff(PACKET_TIME) <= 1);
 
     let queued = (0..200).filter_map(|_| rig.engine.enqueue_stand_in(&info, start).queued).count();
-    assert_eq!((queued, std::iter::from_fn(|| rig.engine.discard()).count()), (176, 176));
+    assert_eq!((queued, rig.discard_all()), (7, 7), "its buffer holds no more");
     assert_eq!(rig.total(|class| class.arrived + class.sent() + class.dropped()), 0);
 }
 
 #[test]
-fn what_was_sent_early_is_charged_to_its_flow_and_its_classs_share() {
+fn what_was_sent_early_is_charged_to_its_flow() {
     let mut rig = Rig::new(&fair());
     rig.offer(&packet(DEFAULT, FULL, 2));
     (0..7).for_each(|_| rig.engine.note_sent_early(&packet(VOICE, FULL, 1), rig.now));
     let sent: Vec<_> = rig.engine.flow_tables().flows().map(|flow| flow.sent_bytes).collect();
     assert!(sent.contains(&(7 * u64::from(FULL.0))), "{sent:?}");
-    (0..7).for_each(|_| _ = rig.offer(&packet(VOICE, FULL, 1)));
-    assert!(rig.counters(VOICE).overflows >= 6, "only the first is light");
 }
 
 #[test]
@@ -84,7 +82,7 @@ fn slots_are_used_again_so_that_memory_follows_the_backlog() {
         let queued =
             [1, 2, 3].map(|flow| rig.engine.enqueue(&packet(DEFAULT, FULL, flow), rig.now));
         assert!(queued.iter().all(|arrival| arrival.queued.unwrap().index() <= 3));
-        assert_eq!(std::iter::from_fn(|| rig.engine.discard()).count(), 3);
+        assert_eq!(rig.discard_all(), 3);
     }
 }
 

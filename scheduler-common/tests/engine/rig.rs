@@ -1,9 +1,9 @@
 //! Drives the engine as its callers do, keeping a number for each queued packet.
 
 use proptest::test_runner::{Config, RngSeed};
-use scheduler_common::counters::{ClassCounters, DropReason};
+use scheduler_common::counters::{Account, ClassCounters, DropReason};
 use scheduler_common::{
-    Bytes, Class, Departure, Host, Nanos, PacketInfo, SLOTS, Scheduler, Settings, SlotId,
+    Bytes, Class, Departure, Host, Nanos, PacketInfo, SLOTS, Scheduler, Settings, Signal, SlotId,
 };
 
 pub const FULL: Bytes = Bytes(1514);
@@ -40,7 +40,7 @@ impl Host for Dice {
         self.freed.push(slot);
     }
 
-    fn mark(&mut self) -> bool {
+    fn mark(&mut self, _: Signal, _: Account) -> bool {
         self.marks += 1;
         true
     }
@@ -124,6 +124,12 @@ impl Rig {
             sent.extend(self.dequeue());
         }
         sent
+    }
+
+    /// Drops every packet, and returns how many there were.
+    pub fn discard_all(&mut self) -> usize {
+        self.engine.discard_all(&mut self.dice);
+        self.dice.freed.drain(..).map(|slot| self.packets[slot.index()] = None).count()
     }
 
     pub fn counters(&self, class: usize) -> &ClassCounters {

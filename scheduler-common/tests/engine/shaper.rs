@@ -120,7 +120,7 @@ fn overhead_is_added_then_padded_then_framed_for_each_segment() {
     assert_eq!([70, 71].map(|size| charge(link(40, 0, Framing::Atm), size, 1)), [106, 159]);
     assert_eq!(charge(link(30, 0, Framing::Ptm), 1514, 1), 1554);
     assert_eq!(charge(link(40, 0, Framing::Atm), 15_140, 10), 10 * 33 * 53);
-    assert_eq!(charge(link(-64, 0, Framing::None), 42, 1), 0);
+    assert_eq!(charge(link(-64, 0, Framing::None), 42, 1), 1);
 }
 
 #[test]

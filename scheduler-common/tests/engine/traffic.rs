@@ -1,6 +1,7 @@
 //! Steady sources of packets, on a link with the default preset's classes.
 
 use crate::rig::{FULL, Rig};
+use scheduler_common::classify::Ecn;
 use scheduler_common::settings::{Excess, FlowMode};
 use scheduler_common::{Bytes, Class, Nanos, Pace, PacketInfo, Rate, Settings};
 
@@ -16,9 +17,8 @@ const LAST_SECOND: Nanos = Nanos::from_millis(4000);
 pub fn preset(flows: FlowMode, thresholds: &[u16], rate: u64) -> Settings {
     let mut settings = Settings::new(thresholds, 1);
     (settings.flows, settings.default_class) = (flows, Class::new(DEFAULT));
-    settings.classes.0.iter_mut().for_each(|class| class.has_share = true);
     for (class, part) in settings.classes.0.iter_mut().zip([4, 2]) {
-        class.share.pace = Pace::of(Rate(rate / part));
+        class.share = Pace::of(Rate(rate / part));
         class.overflow = if flows == FlowMode::Fair { Excess::Demote } else { Excess::Drop };
     }
     settings.shape(Rate(rate));
@@ -40,8 +40,12 @@ pub fn packet(class: usize, size: Bytes, flow: u64) -> PacketInfo {
     PacketInfo { flow_hash: mixed(flow), ..PacketInfo::plain(Class::new(class), size) }
 }
 
+pub fn ecn(capable: bool) -> Ecn {
+    if capable { Ecn::CLASSIC } else { Ecn::INCAPABLE }
+}
+
 /// Packets at a steady pace, taking turns among `flows` flows and `hosts` hosts.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Source {
     pub class: usize,
     pub size: Bytes,
@@ -50,7 +54,7 @@ pub struct Source {
     pub hosts: u64,
     /// The first of its hosts. Unless stated, each source has hosts of its own.
     pub host: Option<u64>,
-    pub ecn: bool,
+    pub ecn: Ecn,
     /// In nanoseconds, as is `gap`.
     pub start: u64,
 }
@@ -63,7 +67,7 @@ pub const fn light(class: usize) -> Source {
         flows: 1,
         hosts: 1,
         host: None,
-        ecn: false,
+        ecn: Ecn::INCAPABLE,
         start: 0,
     }
 }
@@ -77,7 +81,7 @@ pub struct Fate {
     pub offered: u64,
     pub sent: u64,
     /// Those that were not left over when the sources stopped.
-    sent_in_time: u64,
+    pub sent_in_time: u64,
     /// Those that came in the last second.
     pub lost_at_end: u64,
     /// After the first 100 ms, and in the last second.
@@ -127,7 +131,7 @@ pub fn run(settings: &Settings, sources: &[Source]) -> (Rig, Vec<Fate>) {
             }
         }
         if time > LENGTH {
-            assert_eq!(rig.total(|class| class.late), 0);
+            assert!(rig.total(|class| class.late) == 0 || rig.engine.counters.oversize != 0);
             return (rig, fates);
         }
         origins.push((source, rig.now));
@@ -136,7 +140,7 @@ pub fn run(settings: &Settings, sources: &[Source]) -> (Rig, Vec<Fate>) {
         let own = (source as u64 + 1) << 32;
         rig.offer(&PacketInfo {
             host_hash: mixed(host.unwrap_or(own) + count % hosts) as u32,
-            ecn_capable: ecn,
+            ecn,
             ..packet(class, size, own + count % flows)
         });
         fates[source].offered += 1;

@@ -125,7 +125,7 @@ impl Hooked {
         self.fields().len <= LARGEST_TIMED
             && (self.is_ptp_event()
                 || sight::sees_structs()
-                    && shared_info(self.address()).read::<u8>(Member::TransmitFlags)
+                    && self.address().shared_info().read::<u8>(Member::TransmitFlags)
                         & WANTS_HARDWARE_TIMESTAMP
                         != 0)
     }
@@ -190,7 +190,7 @@ impl Hooked {
             return !self.looks_like_cramped_list(growth);
         }
         let skb = self.address();
-        let shared = shared_info(skb);
+        let shared = skb.shared_info();
         if shared.read::<u32>(Member::GsoType) & GSO_FRAGMENT_LIST == 0 {
             return true;
         }
@@ -238,11 +238,6 @@ impl Hooked {
         // SAFETY: it only reads the field.
         cramped && unsafe { self.fields().__bindgen_anon_2.sk }.is_null()
     }
-}
-
-#[inline(always)]
-fn shared_info(skb: Address) -> Address {
-    Address(skb.follow(Member::Head).0 + u64::from(skb.read::<u32>(Member::End)))
 }
 
 #[inline(always)]

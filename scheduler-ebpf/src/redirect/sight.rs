@@ -94,6 +94,12 @@ impl Address {
         if bit_offset(member).is_some() { self.at(member).load() } else { T::default() }
     }
 
+    /// The `skb_shared_info` of the `sk_buff` at this address.
+    #[inline(always)]
+    pub fn shared_info(self) -> Self {
+        Self(self.follow(Member::Head).0 + u64::from(self.read::<u32>(Member::End)))
+    }
+
     #[inline(always)]
     pub fn follow(self, member: Member) -> Self {
         self.read(member)

@@ -29,6 +29,7 @@ pub struct Status {
     pub flows: String,
     pub hosts: String,
     pub ecn: bool,
+    pub l4s: bool,
     /// The rate in force, which the thresholds and bounds are for. `None` without a shaper.
     pub rate_bits_per_second: Option<u64>,
     pub autorate: Option<AutorateStatus>,
@@ -158,6 +159,7 @@ impl Attachment {
             flows: outline.flows.clone(),
             hosts: outline.hosts.clone(),
             ecn: outline.ecn,
+            l4s: outline.l4s,
             attachment: self.id(),
             usage: None,
             rate_bits_per_second: rate.map(|rate| rate.0),

@@ -126,6 +126,10 @@ fn describe(status: &Status) -> String {
         "packets",
         [
             (status.classes.iter().map(|class| class.counters.marked).sum(), "given an ECN mark"),
+            (
+                status.classes.iter().map(|class| class.counters.l4s_marked).sum(),
+                "given an L4S mark",
+            ),
             (status.counters.unparsed, "not parsed"),
             (status.counters.oversize, "larger than the bounds allow for"),
             (status.counters.bypassed, "let past a broken redirect"),

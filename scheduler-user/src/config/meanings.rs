@@ -176,7 +176,7 @@ pub fn of_setting(word: &str, value: Option<&str>) -> Option<String> {
             () if Isolation::from_str(word, true).is_ok() => "isolation",
             () if link::is_keyword(&lower) => "link",
             () if RoundTrip::named(word).is_some() => "rtt",
-            () if ["nat", "wash", "ack-filter", "ecn"].contains(&&*lower) => {
+            () if ["nat", "wash", "ack-filter", "ecn", "l4s"].contains(&&*lower) => {
                 return Some(format!("it is a setting of its own: write `{lower}: on`"));
             }
             () => return None,

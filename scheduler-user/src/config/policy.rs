@@ -79,6 +79,10 @@ pub struct Policy {
     #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
     pub ecn: Option<Switch>,
 
+    /// Mark ECT(1) packets as soon as they wait a millisecond, for scalable senders [default: on]
+    #[arg(long, value_name = "SWITCH", value_parser = Switch::PARSER)]
+    pub l4s: Option<Switch>,
+
     /// The longest usual round trip, like 30ms or satellite, which early drops allow for [default: 100ms]
     #[arg(long, value_name = "TIME")]
     pub rtt: Option<RoundTrip>,
@@ -142,6 +146,7 @@ impl Policy {
             ack_filter: change.ack_filter.or(base.ack_filter),
             charge_drops: change.charge_drops.or(base.charge_drops),
             ecn: change.ecn.or(base.ecn),
+            l4s: change.l4s.or(base.l4s),
             rtt: change.rtt.or(base.rtt),
             split: change.split.or(base.split),
             jump_after: change.jump_after.or(base.jump_after),
@@ -169,6 +174,10 @@ impl Policy {
     /// Only the flow modes signal congestion early, so with `flows: off` nothing is marked.
     pub fn marks(&self) -> bool {
         self.ecn != Some(Switch::Off) && self.flow_mode() != FlowMode::Off
+    }
+
+    pub fn serves_l4s(&self) -> bool {
+        self.l4s != Some(Switch::Off) && self.marks() && self.flow_mode() == FlowMode::Fair
     }
 
     pub fn splits(&self) -> bool {

@@ -35,7 +35,7 @@ impl<'a> Diverted<'a> {
         let (header, bytes) = bytes.split_first_chunk_mut()?;
         finish_checksum(header, bytes);
         let ticket = redeem(bytemuck::pod_read_unaligned(bytes.get(..ADDRESSES)?))?;
-        let tag = bytes[ADDRESSES..].first_chunk().copied().filter(|_| ticket.tagged != 0);
+        let tag = bytes[ADDRESSES..].first_chunk().copied().filter(|_| ticket.is(Ticket::TAGGED));
         let ethernet = &mut bytes[tag.map_or(0, |_| TAG)..];
         ethernet[..ADDRESSES].copy_from_slice(&ticket.addresses);
         let frame = ethernet.get(if link_layer == LinkLayer::RawIp { ETHERNET } else { 0 }..)?;
@@ -43,6 +43,8 @@ impl<'a> Diverted<'a> {
             mark: ticket.labels.mark,
             priority: ticket.labels.priority,
             vlan_tag: tag.map(|[_, _, high, low]| u16::from_be_bytes([high, low])),
+            is_forwarded: ticket.is(Ticket::FORWARDED),
+            senders_hash: ticket.senders_hash,
             ..PacketFacts::new(link_layer, Bytes(frame.len() as u32))
         };
         Some(Self { frame, facts, ticket, tag, rest: &ethernet[ADDRESSES..] })
@@ -58,7 +60,7 @@ impl<'a> Diverted<'a> {
 
     /// The GSO packet that it is a piece of, if any.
     pub fn whole(&self) -> Option<Stub> {
-        (self.ticket.in_pieces != 0).then_some(self.ticket.stub)
+        self.ticket.is(Ticket::IN_PIECES).then_some(self.ticket.stub)
     }
 
     /// Fills `out` with what to write to the tap: an Ethernet frame, and then the labels.

@@ -123,6 +123,14 @@ impl Metadata for BehindNat<'_> {
         self.facts.vlan_tag
     }
 
+    fn is_forwarded(&self) -> bool {
+        self.facts.is_forwarded
+    }
+
+    fn senders_hash(&self) -> u16 {
+        self.facts.senders_hash
+    }
+
     fn look_behind_nat(&self, tuple: &Tuple, host: &mut [u32; 4]) {
         let connection = self.nat.borrow_mut().connection(tuple, self.now, KEEP_ANSWER);
         *host = connection.map_or(*host, |connection| connection.host);

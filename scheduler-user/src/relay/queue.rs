@@ -12,7 +12,9 @@ use crate::kernel::shared_map::Rules;
 use anyhow::Result;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use rustix::io::Errno;
+use scheduler_common::Signal;
 use scheduler_common::classify::{LinkLayer, PacketFacts, classify};
+use scheduler_common::counters::Account;
 use scheduler_common::layout::fast_path::Lane;
 use scheduler_common::layout::relay::Receipt;
 use scheduler_common::layout::{Shared, Word, wake_time};
@@ -54,7 +56,7 @@ impl Host for Process {
         self.freed.push(slot);
     }
 
-    fn mark(&mut self) -> bool {
+    fn mark(&mut self, _: Signal, _: Account) -> bool {
         self.marking = true;
         true
     }
@@ -278,7 +280,8 @@ impl<'a> Queue<'a> {
     }
 
     pub fn discard_all(&mut self) {
-        while let Some(slot) = self.shared.scheduler.discard() {
+        self.shared.scheduler.discard_all(&mut self.host);
+        while let Some(slot) = self.host.freed.pop() {
             self.vacate(slot);
         }
     }

@@ -45,11 +45,11 @@ impl<R: Iterator<Item = Record>> Tickets<R> {
 
     pub fn redeem(&mut self, stub: Stub, holds: &mut Holds) -> Result<Ticket, NoTicket> {
         let ticket = match self.kept.entry(stub) {
-            Entry::Occupied(kept) if kept.get().in_pieces != 0 => return Ok(*kept.get()),
+            Entry::Occupied(kept) if kept.get().is(Ticket::IN_PIECES) => return Ok(*kept.get()),
             Entry::Occupied(kept) => kept.remove(),
             Entry::Vacant(_) => self.search(stub, holds)?,
         };
-        if ticket.in_pieces != 0 {
+        if ticket.is(Ticket::IN_PIECES) {
             self.keep(ticket, holds);
         } else {
             holds.give_back(ticket.lane);

@@ -38,6 +38,7 @@ pub fn written_out(policy: &Policy, link: &LinkFacts, direction: Direction) -> P
         ack_filter: stated.ack_filter.or(Some(AckFilterName::Off)),
         charge_drops: stated.charge_drops.or(Some(Switch::Off)),
         ecn: Some(if policy.marks() { Switch::On } else { Switch::Off }),
+        l4s: Some(if policy.serves_l4s() { Switch::On } else { Switch::Off }),
         rtt: stated.rtt.or_else(|| Some(round_trip())),
         split: stated.split.or(Some(Switch::On)),
         jump_after: stated.jump_after.or(Some(Delay(DEFAULT_JUMP_AFTER))),

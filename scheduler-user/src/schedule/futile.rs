@@ -51,6 +51,11 @@ fn idle_settings(policy: &Policy, direction: Direction) -> Vec<String> {
         ("isolation", policy.isolation.is_some(), fair),
         ("hosts", policy.hosts.is_some_and(|it| it != usual_side), fair),
         ("ecn", policy.ecn == Some(Switch::On), early_drops),
+        (
+            "l4s",
+            policy.l4s == Some(Switch::On),
+            ("`flows: fair` and `ecn: on`", policy.serves_l4s()),
+        ),
         ("rtt", policy.rtt.is_some_and(|it| it != defaults::round_trip()), early_drops),
         ("charge-drops", policy.charge_drops == Some(Switch::On), rate),
         ("jump-after", policy.jump_after.is_some_and(|it| it.0 != super::DEFAULT_JUMP_AFTER), pj),

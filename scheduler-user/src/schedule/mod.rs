@@ -94,6 +94,7 @@ impl Schedule {
         settings.by_dscp = classes::by_dscp(&classes, settings.default_class)?;
         settings.has_rules = rules.is_some();
         (settings.flows, settings.ecn) = (policy.flow_mode(), policy.marks());
+        settings.l4s = policy.serves_l4s();
         settings.round_trip = policy.rtt.map_or(settings.round_trip, |rtt| rtt.0);
         isolation::set(&mut settings, policy, &classes, direction)?;
         if settings.flows == FlowMode::Fair {
@@ -116,7 +117,7 @@ impl Schedule {
                     .map_err(|text| Mistake::in_class(index, "police", text))?;
             }
             if let Some(share) = class.share {
-                (engine.has_share, engine.share.pace) = (true, sizing.share(share));
+                engine.share = sizing.share(share);
             }
             settings.expire[index] = class.expire.map_or(Nanos::ZERO, |limit| limit.0);
         }

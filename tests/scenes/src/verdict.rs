@@ -4,6 +4,7 @@ use crate::random::{Part, Role, Scene};
 use crate::{Measured, quantile};
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Duration;
 
 /// When a figure is clearly worse than CAKE's.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,8 +40,12 @@ impl Figure {
 }
 
 fn of_part(part: &Part, measured: &Measured) -> Vec<Figure> {
+    // A broken frame never arrives. Leaving it out would reward a shaper for breaking the slow ones.
+    let never = std::iter::repeat_n(Duration::MAX, measured.broken as usize);
+    let times: Vec<_> =
+        measured.times.iter().copied().chain(never.filter(|_| part.role == Role::Video)).collect();
     let time = |name, fraction| {
-        let time = quantile(&measured.times, fraction);
+        let time = quantile(&times, fraction).filter(|&time| time != Duration::MAX);
         let value = time.map_or(f64::INFINITY, |time| time.as_secs_f64() * 1e3);
         Figure { name, value, worse: Worse::Time }
     };

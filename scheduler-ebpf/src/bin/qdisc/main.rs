@@ -11,8 +11,9 @@ mod probe_slot;
 
 use aya_log_ebpf::{debug, info, warn};
 use core::hint::cold_path;
-use scheduler_common::layout::{Connections, Header, OwedMarks, wake_time};
-use scheduler_common::{Departure, Host, Nanos, SLOTS, Settings, SlotId};
+use scheduler_common::counters::Account;
+use scheduler_common::layout::{Connections, Header, OwedMark, OwedMarks, wake_time};
+use scheduler_common::{Departure, Host, Nanos, Settings, Signal, SlotId};
 use scheduler_ebpf::kernel::{self, Arguments, Qdisc, Skb};
 use scheduler_ebpf::{rules, slots};
 
@@ -62,13 +63,11 @@ fn hook_settings() -> &'static Settings {
 }
 
 /// What the engine borrows from the kernel.
-struct Kernel<'a> {
+struct Kernel {
     qdisc: Qdisc,
-    /// Whether the flow of the packet that is leaving is owed a congestion mark.
-    marking: &'a mut bool,
 }
 
-impl Host for Kernel<'_> {
+impl Host for Kernel {
     #[inline(always)]
     fn random(&mut self) -> u32 {
         kernel::random()
@@ -82,9 +81,13 @@ impl Host for Kernel<'_> {
     }
 
     #[inline(always)]
-    fn mark(&mut self) -> bool {
-        *self.marking = true;
-        true
+    fn mark(&mut self, signal: Signal, account: Account) -> bool {
+        // SAFETY: the qdisc's lock is held, and the engine has no reference to these two fields.
+        unsafe {
+            ((*shared_pointer()).marking, (*shared_pointer()).mark) =
+                (true, OwedMark { signal, account })
+        };
+        false
     }
 
     #[inline(always)]
@@ -110,11 +113,7 @@ fn log_late(delay: Nanos) {
 
 #[inline(never)]
 fn take_up_change(shared: &mut Shared, qdisc: Qdisc, now: Nanos) {
-    shared.take_up_change(
-        now,
-        &mut Kernel { qdisc, marking: &mut false },
-        kernel::compare_exchange,
-    );
+    shared.take_up_change(now, &mut Kernel { qdisc }, kernel::compare_exchange);
     shared.header.logged_late.set(0);
     debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
 }
@@ -198,15 +197,16 @@ extern "C" fn fsb_dequeue(arguments: Arguments) -> Option<Skb> {
         arguments.qdisc().wake_at(now);
         return None;
     }
-    let mut kernel = Kernel { qdisc: arguments.qdisc(), marking: &mut shared.marking };
+    let mut kernel = Kernel { qdisc: arguments.qdisc() };
     match shared.scheduler.dequeue(now, &mut kernel) {
         Departure::Send(slot) => {
             shared.pay_debt(now);
             let skb = slots::take(slot.index())?;
+            let shared = self::shared();
             if shared.marking {
                 cold_path();
                 shared.marking = false;
-                marks().owe(skb.flow_hash(), now);
+                marks().owe(skb.flow_hash(), shared.mark, now);
             }
             arguments.qdisc().count_sent(&skb);
             Some(skb)
@@ -244,9 +244,7 @@ extern "C" fn fsb_reset(arguments: Arguments) -> i32 {
     }
     let scheduler = &mut shared.scheduler;
     let held = scheduler.backlog();
-    kernel::repeat(SLOTS as u32, || {
-        scheduler.discard().map(|slot| free(arguments.qdisc(), slot)).is_some()
-    });
+    scheduler.discard_all(&mut Kernel { qdisc: arguments.qdisc() });
     if held != 0 {
         info!(&(), "the queue was reset, dropping {} packets", held);
     }

@@ -8,9 +8,10 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use scheduler_common::classify::rules::RuleTables;
 use scheduler_common::classify::{Classifier, Frame, LinkLayer, Metadata, Tuple};
-use scheduler_common::layout::linkage::Field;
+use scheduler_common::layout::linkage::{Field, Member};
 use scheduler_common::layout::{Connection, Header};
 use scheduler_common::{Bytes, PacketInfo, Settings};
+use scheduler_ebpf::redirect::sight;
 use scheduler_ebpf::{conntrack, kernel::Skb, load};
 
 /// Whether the verifier lets a qdisc read through `sk_buff.data`, as it does from Linux 6.17.
@@ -89,6 +90,15 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// One if the kernel is locked down.
+#[inline(never)]
+fn segments_by_helper(skb: NonNull<c_void>) -> u32 {
+    if !sight::sees_structs() {
+        return 1;
+    }
+    sight::Address::of(skb.as_ptr()).shared_info().read::<u16>(Member::Segments).max(1).into()
+}
+
 /// Linux 6.18 takes the sum for a plain number unless the address is the one that is added to.
 #[inline(always)]
 fn advance(mut address: u64, bytes: u64) -> u64 {
@@ -123,8 +133,11 @@ impl Metadata for Packet<'_> {
     #[inline(always)]
     fn segments(&self) -> u32 {
         let skb = self.skb.pointer();
-        if self.skb.packet_len() == load!(skb, Len: u32) || DIRECT_READS.load() == 0 {
+        if self.skb.packet_len() == load!(skb, Len: u32) {
             return 1;
+        }
+        if DIRECT_READS.load() == 0 {
+            return segments_by_helper(self.skb.0);
         }
         let shared_info = advance(load!(skb, Head: u64), load!(skb, End: u32));
         (load!(shared_info, Segments: u16) as u32).max(1)
@@ -163,6 +176,17 @@ impl Metadata for Packet<'_> {
             return self.noted_connection(tuple).map_or(0, |connection| connection.mark);
         }
         conntrack::mark(self.skb)
+    }
+
+    #[inline(always)]
+    fn is_forwarded(&self) -> bool {
+        load!(self.skb.pointer(), ArrivedOn: u32) != 0 && !crate::header().identity.is_ingress()
+    }
+
+    #[inline(always)]
+    fn senders_hash(&self) -> u16 {
+        let skb = self.skb.pointer();
+        if load!(skb, ArrivedOn: u32) == 0 { load!(skb, Hash: u32) as u16 } else { 0 }
     }
 
     #[inline(always)]

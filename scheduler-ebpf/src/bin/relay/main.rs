@@ -148,6 +148,7 @@ fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
     let unchecked = header().identity.is_ingress() && packet.is_gso();
     let trusted_checksums = (level + 1).max(if unchecked { 2 } else { 0 }) as u8;
     let fields = packet.fields();
+    let flag = |flag: u8, applies: bool| if applies { flag } else { 0 };
     let ticket = Ticket {
         stub,
         addresses,
@@ -158,8 +159,13 @@ fn swap_for_ticket(packet: &mut Hooked, lane: Lane) -> Option<Ticket> {
             tc_flags: fields.tc_index as u8,
             reception: Reception::new(fields.pkt_type as u8, trusted_checksums.min(MOST_CHECKSUMS)),
         },
-        tagged: fields.vlan_present as u16,
-        in_pieces: (fields.gso_size != 0).into(),
+        senders_hash: if fields.ingress_ifindex == 0 { fields.hash as u16 } else { 0 },
+        flags: flag(Ticket::TAGGED, fields.vlan_present != 0)
+            | flag(Ticket::IN_PIECES, fields.gso_size != 0)
+            | flag(
+                Ticket::FORWARDED,
+                fields.ingress_ifindex != 0 && !header().identity.is_ingress(),
+            ),
         lane,
     };
     packet.overwrite(0, &stub).then_some(ticket)

@@ -81,6 +81,8 @@ fn counters() -> manifest::Counters {
     // What takes the relay's fast path has arrived, and was sent with no delay.
     let (packets, bytes) = (offset_of!(Passed, packets), offset_of!(Passed, bytes));
     let passed = [(ARRIVED, packets, WORD), (DELAYS, packets, WORD), ("sent_bytes", bytes, WORD)];
+    // The qdisc's hook counts the marks that it gives.
+    let marks = [("marked_packets", 0, WORD), ("l4s_marked_packets", WORD, WORD)];
     manifest::Counters {
         attachment: vec![
             of_engine("unparsed_packets", offset_of!(Shared, scheduler.counters.unparsed)),
@@ -90,6 +92,7 @@ fn counters() -> manifest::Counters {
         classes: vec![
             totals::class_table(in_shared!(scheduler.counters.accounts)),
             Table::of_words(in_shared!(fast_path.passed), ACCOUNTS, size_of::<Passed>(), passed),
+            Table::of_words(in_shared!(marks.given), ACCOUNTS, 2 * WORD, marks),
         ],
     }
 }

@@ -21,6 +21,7 @@ pub struct Outline {
     pub flows: String,
     pub hosts: String,
     pub ecn: bool,
+    pub l4s: bool,
     /// Highest first.
     pub classes: Vec<ClassOutline>,
     pace: u64,
@@ -55,6 +56,7 @@ impl Outline {
             flows: word("flows")?,
             hosts: row.value("hosts").unwrap_or(HostSideName::Off.word()).into(),
             ecn: row.number("ecn") != 0,
+            l4s: row.number("l4s") != 0,
             classes: in_use.map(class).collect::<Result<_>>()?,
             pace: row.number("pace"),
         })
@@ -83,6 +85,7 @@ pub(super) struct StoredOutline {
     flows: u64,
     hosts: u64,
     ecn: u64,
+    l4s: u64,
     pace: u64,
     last_class: u64,
     accounts: [u64; MAX_CLASSES],
@@ -93,7 +96,7 @@ pub(super) struct StoredOutline {
 impl StoredOutline {
     pub fn table(at: Place) -> Table {
         table_of!([StoredOutline {
-            record_bytes, discipline, buffers, flows, hosts, ecn, pace, last_class, accounts,
+            record_bytes, discipline, buffers, flows, hosts, ecn, l4s, pace, last_class, accounts,
             thresholds, bounds,
         }; BANKS] at at)
         .with_values("discipline", DisciplineName::value_variants())
@@ -111,6 +114,7 @@ impl StoredOutline {
             flows: FlowModeName::from(settings.flows) as u64,
             hosts: HostSideName::from(settings.hosts) as u64,
             ecn: settings.ecn.into(),
+            l4s: settings.l4s.into(),
             pace: stored_pace(settings.pace),
             last_class: classes.len() as u64 - 1,
             ..Self::zeroed()

@@ -2,10 +2,12 @@
 
 use super::{Ecn, Packet, Shaper};
 use crate::link::Link;
-use scheduler_common::layout::OwedMarks;
+use scheduler_common::counters::Account;
+use scheduler_common::layout::{OwedMark, OwedMarks};
 use scheduler_common::settings::FlowMode;
 use scheduler_common::{
     Bytes, Class, Departure, Host, Nanos, Pace, PacketInfo, Rate, SLOTS, Scheduler, Settings,
+    Signal, classify,
 };
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
@@ -20,7 +22,7 @@ pub struct Fsb {
 
 #[derive(Default)]
 struct Marker {
-    marking: bool,
+    mark: Option<OwedMark>,
 }
 
 impl Host for Marker {
@@ -28,9 +30,9 @@ impl Host for Marker {
         unreachable!("the default discipline throws no dice")
     }
 
-    fn mark(&mut self) -> bool {
-        self.marking = true;
-        true
+    fn mark(&mut self, signal: Signal, account: Account) -> bool {
+        self.mark = Some(OwedMark { signal, account });
+        false
     }
 }
 
@@ -39,9 +41,8 @@ impl Fsb {
     pub fn new(link: Link, thresholds: &[u16]) -> Self {
         let mut settings = Settings::new(thresholds, 1);
         (settings.flows, settings.default_class) = (FlowMode::Fair, DEFAULT);
-        settings.classes.0.iter_mut().for_each(|class| class.has_share = true);
         for (class, part) in settings.classes.0.iter_mut().zip([4, 2]) {
-            class.share.pace = Pace::of(Rate(link.rate / part));
+            class.share = Pace::of(Rate(link.rate / part));
         }
         settings.shape(Rate(link.rate));
         let mut engine: Box<Scheduler> = bytemuck::zeroed_box();
@@ -70,7 +71,11 @@ impl Shaper for Fsb {
         let info = PacketInfo {
             flow_hash,
             host_hash: hash(packet.host.into()) as u32,
-            ecn_capable: packet.ecn != Ecn::Incapable,
+            ecn: if packet.ecn == Ecn::Incapable {
+                classify::Ecn::INCAPABLE
+            } else {
+                classify::Ecn::CLASSIC
+            },
             ..PacketInfo::plain(class.map_or(DEFAULT, Class::new), Bytes(packet.bytes))
         };
         if let Some(slot) = self.engine.enqueue(&info, nanos(now)).queued {
@@ -88,8 +93,8 @@ impl Shaper for Fsb {
             return None;
         };
         let packet = self.slots[slot.index()].take().expect("a queued packet");
-        if marker.marking {
-            self.marks.owe(hash(packet.flow()) as u32, nanos(now));
+        if let Some(mark) = marker.mark {
+            self.marks.owe(hash(packet.flow()) as u32, mark, nanos(now));
         }
         Some(packet)
     }

@@ -4,12 +4,12 @@
 use crate::{header, marks};
 use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
 use aya_ebpf::helpers::generated::{
-    bpf_get_hash_recalc, bpf_ktime_get_coarse_ns, bpf_skb_ecn_set_ce,
+    bpf_get_hash_recalc, bpf_ktime_get_coarse_ns, bpf_set_hash_invalid, bpf_skb_ecn_set_ce,
 };
 use scheduler_common::Nanos;
 use scheduler_common::classify::{LinkLayer, Rewrite};
 use scheduler_common::layout::TcStamp;
-use scheduler_ebpf::redirect::{Hooked, HookedBytes};
+use scheduler_ebpf::redirect::{Hooked, HookedBytes, add};
 
 #[inline(always)]
 pub fn pay_owed_mark(packet: &mut Hooked) {
@@ -17,10 +17,16 @@ pub fn pay_owed_mark(packet: &mut Hooked) {
         return;
     }
     core::hint::cold_path();
+    let had_hash = packet.fields().hash != 0;
     // SAFETY: the context is valid, and the other call only reads the clock.
     let (flow, now) = unsafe { (bpf_get_hash_recalc(packet.0.skb.skb), bpf_ktime_get_coarse_ns()) };
     if marks().owes(flow, Nanos(now)) && mark(packet) {
-        marks().pay(flow);
+        add(marks().pay(flow), 1);
+    }
+    if !had_hash {
+        // The classifier tells flows apart by it, so it must not come and go with the marks.
+        // SAFETY: the context is valid.
+        unsafe { bpf_set_hash_invalid(packet.0.skb.skb) };
     }
 }
 
