@@ -81,7 +81,12 @@ mod host {
             ("ADD", json!({ "egressRate": 20 }), 7, "bits a second"),
             ("ADD", json!({ "settings": { "rat": "1mbit" } }), 7, "`rat`"),
             ("ADD", json!({ "settings": { "rate": "1mbit" } }), 7, "ingressRate"),
-            ("GC", json!({ "cniVersion": "1.1.0" }), 7, "cni.dev/valid-attachments"),
+            (
+                "GC",
+                json!({ "cniVersion": "1.1.0", "cni.dev/valid-attachments": 1 }),
+                7,
+                "cni.dev/valid-attachments",
+            ),
             // The first direction can meet this delay, and the second cannot.
             ("ADD", json!({ "settings": tight }), 7, "delay"),
             ("CHECK", json!({}), 101, "nothing is attached"),
@@ -101,6 +106,60 @@ mod host {
         assert_fails(&pod.call("ADD", &config), 100, "has no interface eth0");
         pod.inside.run("ip link add eth0 type veth peer name loose");
         assert_fails(&pod.call("ADD", &config), 100, "not one end of a veth pair to the host");
+
+        // A pair on the host has the same two indexes as one that leads elsewhere.
+        node.run("ip link add hA index 501 type veth peer name hB index 502");
+        pod.inside.batch(
+            "ip",
+            "link delete eth0; link add eth0 index 502 type veth peer name far index 501",
+        );
+        assert_fails(&pod.call("ADD", &config), 100, "not one end of a veth pair to the host");
+    }
+
+    #[test]
+    fn a_second_add_changes_both_directions_or_neither() {
+        let node = Host::new();
+        let pod = Pod::new(&node, 1);
+        let settings = json!({ "settings": { "m": 2, "wash": true, "classes": [{ "name": "all", "delay": "5ms" }] } });
+        let limits = |ingress: u64, egress: u64| {
+            let rates =
+                json!({ "ingressRate": ingress * 1_000_000, "egressRate": egress * 1_000_000 });
+            with(&pod.config(rates), settings.clone())
+        };
+        let rates = || {
+            Vec::from_iter(
+                node.statuses().iter().map(|it| it.rate_bits_per_second.unwrap() / 1_000_000),
+            )
+        };
+        pod.call("ADD", &limits(20, 30)).ok();
+        assert_fails(&pod.call("ADD", &limits(40, 1)), 7, "delay");
+        assert_eq!(rates(), [20, 30]);
+        assert_fails(&pod.call("CHECK", &limits(20, 0)), 101, "should have no limit");
+        pod.call("ADD", &limits(40, 0)).ok();
+        assert_eq!(rates(), [40]);
+        pod.call("ADD", &limits(0, 0)).ok();
+        assert!(rates().is_empty());
+
+        pod.call("ADD", &limits(20, 0)).ok();
+        pod.call("GC", &with(&limits(0, 0), json!({ "cniVersion": "1.1.0" }))).ok();
+        assert!(rates().is_empty(), "no list is an empty one");
+    }
+
+    #[test]
+    fn del_succeeds_and_status_fails_where_nothing_could_have_been_attached() {
+        let node = Host::new();
+        let call = |command: &str| {
+            let script = r#"echo '{"cniVersion":"1.1.0","name":"net"}' | setpriv --bounding-set -all --inh-caps -all "$0""#;
+            let mut shell = node.command("sh");
+            shell.args(["-c", script]).arg(lab::binary());
+            Outcome::of(shell.envs([
+                ("CNI_COMMAND", command),
+                ("CNI_CONTAINERID", "c"),
+                ("CNI_IFNAME", "eth0"),
+            ]))
+        };
+        assert_eq!([call("DEL").ok(), call("GC").ok()], ["", ""]);
+        assert_fails(&call("STATUS"), 50, "no permission");
     }
 
     #[test]

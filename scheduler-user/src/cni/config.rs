@@ -85,7 +85,7 @@ impl Config {
     }
 
     fn settings(&self) -> Result<Policy, Failure> {
-        let stated = Option::<Policy>::deserialize(&self.whole["settings"]);
+        let stated = Option::<Policy>::deserialize(as_text(&self.whole["settings"]));
         let stated =
             stated.map_err(|error| invalid(format!("settings: {error}")))?.unwrap_or_default();
         if stated.rate.is_some() || stated.autorate.is_some() {
@@ -100,14 +100,28 @@ impl Config {
     /// The test by which GC tells whether the runtime still knows a pod of this network.
     pub fn validity(&self) -> Result<impl Fn(&Pod) -> bool, Failure> {
         let list = VALID_ATTACHMENTS.iter().find_map(|key| self.whole.get(key));
-        let list = list
+        // libcni leaves the key out when none is valid.
+        let list = Some(list.unwrap_or(&Value::Null))
             .filter(|it| it.is_array() || it.is_null())
-            .ok_or_else(|| invalid(format!("GC needs the list `{}`", VALID_ATTACHMENTS[0])))?;
+            .ok_or_else(|| invalid(format!("`{}` must be a list", VALID_ATTACHMENTS[0])))?;
         Ok(move |pod: &Pod| {
             let is_it =
                 |it: &Value| it["containerID"] == *pod.container && it["ifname"] == *pod.interface;
             list.as_array().is_some_and(|list| list.iter().any(is_it))
         })
+    }
+}
+
+/// Settings are read from text, as in the YAML file.
+fn as_text(value: &Value) -> Value {
+    match value {
+        Value::Bool(is_on) => if *is_on { "on" } else { "off" }.into(),
+        Value::Number(number) => number.to_string().into(),
+        Value::Array(items) => items.iter().map(as_text).collect(),
+        Value::Object(fields) => {
+            fields.iter().map(|(key, it)| (key.clone(), as_text(it))).collect()
+        }
+        Value::Null | Value::String(_) => value.clone(),
     }
 }
 

@@ -4,14 +4,19 @@ use super::{Netlink, attribute, text, word};
 use crate::kernel::{allow_gone, failed_with};
 use anyhow::{Context, Result};
 use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
+use netlink_packet_route::nsid::{NsidAttribute, NsidMessage};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::str::Utf8Chunk;
 
 /// An alternative name may be this long. An interface's own has at most 15.
 pub const MAX_NAME_BYTES: usize = 127;
 
 const HEADER_BYTES: usize = 16;
+const NSID_HEADER_BYTES: usize = 4;
+const NETNSA_NSID: u16 = 1;
 const IFLA_GRO_MAX_SIZE: u16 = 58;
 const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
 const IFLA_GRO_IPV4_MAX_SIZE: u16 = 64;
@@ -92,6 +97,8 @@ pub struct Link {
     pub group: u32,
     /// The index of the device that it stands on or is paired with, perhaps in another namespace.
     pub peer: u32,
+    /// The id that this namespace has for that other one.
+    pub peer_namespace: Option<u32>,
     /// The kind of its root qdisc.
     pub qdisc: String,
     /// The largest GSO packet that offloads make for or from it, in bytes.
@@ -142,6 +149,7 @@ impl Link {
             carrier: word(body, 8) & libc::IFF_LOWER_UP as u32 != 0,
             mtu: number(libc::IFLA_MTU),
             peer: number(libc::IFLA_LINK),
+            peer_namespace: attribute(attributes, libc::IFLA_LINK_NETNSID).map(|id| word(id, 0)),
             group: number(libc::IFLA_GROUP),
             qdisc: attribute(attributes, libc::IFLA_QDISC).map(text).unwrap_or_default(),
             gso_max_size: sizes.into_iter().map(number).max().unwrap_or_default(),
@@ -187,6 +195,16 @@ impl Netlink {
             Err(error) if failed_with(&error, &[libc::ENODEV]) => Ok(None),
             bodies => Ok(bodies?.first().and_then(|body| Link::parse(body))),
         }
+    }
+
+    /// The id that this namespace has given to another, if any.
+    pub fn namespace_id(&mut self, other: BorrowedFd) -> Result<Option<u32>> {
+        let mut query = NsidMessage::default();
+        query.attributes.push(NsidAttribute::Fd(other.as_raw_fd().cast_unsigned()));
+        let bodies = self.request(RouteNetlinkMessage::GetNsId(query), 0)?;
+        let id =
+            bodies.first().and_then(|body| attribute(body.get(NSID_HEADER_BYTES..)?, NETNSA_NSID));
+        Ok(id.map(|id| word(id, 0)).filter(|&id| id != u32::MAX))
     }
 
     pub fn add_link(&mut self, attributes: Vec<LinkAttribute>) -> Result<()> {

@@ -18,6 +18,12 @@ const FILTER_HANDLE: u32 = 0xf5b;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_ID: u16 = 11;
 const TCA_CHAIN: u16 = 11;
+const TCA_BASIC_EMATCHES: u16 = 2;
+const TCA_U32_SEL: u16 = 5;
+/// Where the keys begin in a u32 selector, and the size of each. A key starts with its mask.
+const U32_KEYS: usize = 16;
+/// So much surely came in one part.
+const SHORT_LISTING_BYTES: usize = 1500;
 /// The part of a u32 filter's handle that is zero for a table.
 const U32_NODE: u32 = 0xfff;
 
@@ -83,6 +89,27 @@ impl Filter {
     /// Whether it matches packets. The kernel also lists each priority, and each table of u32.
     pub fn is_rule(&self) -> bool {
         self.handle & if self.kind == "u32" { U32_NODE } else { u32::MAX } != 0
+    }
+
+    /// Its Ethernet type, or `ETH_P_ALL`.
+    pub fn protocol(&self) -> u16 {
+        u16::from_be(self.info as u16)
+    }
+
+    /// Whether it is sure to match every packet of that type.
+    pub fn matches_all(&self) -> bool {
+        let keys =
+            attribute(&self.options, TCA_U32_SEL).and_then(|selector| selector.get(U32_KEYS..));
+        match self.kind.as_str() {
+            "u32" => keys.is_some_and(|keys| keys.chunks(U32_KEYS).all(|key| word(key, 0) == 0)),
+            "basic" => attribute(&self.options, TCA_BASIC_EMATCHES).is_none(),
+            kind => kind == "matchall",
+        }
+    }
+
+    /// Whether it runs another tool's BPF program.
+    pub fn is_foreign_program(&self) -> bool {
+        self.kind == "bpf" && self.is_rule() && !self.name.starts_with("fsb")
     }
 
     /// The device that it hands packets to, to be sent from there.
@@ -160,8 +187,21 @@ impl Netlink {
         Ok(bodies.iter().filter_map(parse).collect())
     }
 
+    /// Older kernels resume a long listing by position, and do not say if a device that came or went has moved
+    /// the others. So a long one is repeated until it twice says the same of `device`.
     pub fn qdiscs(&mut self, device: u32) -> Result<Vec<Qdisc>> {
-        Ok(self.all_qdiscs()?.into_iter().filter(|qdisc| qdisc.device == device).collect())
+        let mut earlier = None;
+        for _ in 0..super::DUMP_ATTEMPTS {
+            let mut qdiscs = self.all_qdiscs()?;
+            let is_short =
+                qdiscs.iter().map(|it| it.attributes.len()).sum::<usize>() < SHORT_LISTING_BYTES;
+            qdiscs.retain(|qdisc| qdisc.device == device);
+            let places = Vec::from_iter(qdiscs.iter().map(|it| (it.parent, it.handle)));
+            if is_short || earlier.replace(places.clone()) == Some(places) {
+                return Ok(qdiscs);
+            }
+        }
+        anyhow::bail!("the qdiscs keep changing while they are listed; try again")
     }
 
     /// Puts a qdisc of `kind` at the root, in one step. Unless `replace`, only over a default one.
