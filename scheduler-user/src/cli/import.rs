@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// /etc/config/sqm, an *.iface.conf, tc commands, the output of `tc qdisc show` or a .network
+    /// /etc/config/sqm, an *.iface.conf, cake-autorate's or qosify's settings, tc commands, the output of `tc qdisc show` or a .network
     /// file; `-` is standard input [default: the CAKE qdiscs that are running]
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
@@ -28,7 +28,7 @@ pub fn run(Args { files, device, ingress }: &Args) -> Result<()> {
         Choice { device: device.as_deref(), incoming: *ingress, renames: !files.is_empty() };
     let read = match files[..] {
         [] => findings.read_running(),
-        _ => files.iter().try_for_each(|path| findings.read_file(path)),
+        _ => findings.read_files(files),
     };
     let policies = read.and_then(|()| findings.policies(choice));
     // They may explain a failure too.

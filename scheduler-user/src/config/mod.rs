@@ -18,7 +18,7 @@ mod units;
 mod words;
 mod yaml;
 
-pub use autorate::Autorate;
+pub use autorate::{Autorate, Reflector};
 pub use dscp::Dscp;
 pub use file::{ConfigFile, Metrics};
 pub use link::{LinkOverhead, is_keyword as is_link_keyword};

@@ -126,6 +126,15 @@ fn hindrances(netlink: &mut Netlink, link: &Link, attached: &[Status]) -> Result
                 site.refusal().map_or_else(|| site.hindrances(netlink, None), |it| Ok(vec![it]))?
             }
         };
+        // Outgoing packets meet every filter before the qdisc, but the relay only after its queue.
+        let runs_later = direction == Direction::INGRESS || backend == Backend::RELAY;
+        let filters = netlink.filters(link.index, direction == Direction::INGRESS)?;
+        if let Some(filter) = filters.iter().find(|it| runs_later && it.is_foreign_program()) {
+            texts.push(format!(
+                "{direction}: the BPF filter of priority {} runs after fsb, which cannot see any code points that it sets, as qosify's does; write those as `rules`",
+                filter.priority
+            ));
+        }
         texts.extend(found.into_iter().map(|text| format!("{direction}: {text}")));
     }
     Ok(texts.iter().map(|text| Finding::of_error(Verdict::Warning, &anyhow!("{text}"))).collect())

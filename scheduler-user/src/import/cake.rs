@@ -1,8 +1,8 @@
 //! CAKE's options as `tc` reads them, and the settings that they come to.
 
 use crate::config::{
-    AckFilterName, Isolation, LinkOverhead, LinkRate, MarkMask, Policy, Preset, RoundTrip, Switch,
-    is_link_keyword, parse_rate,
+    AckFilterName, Autorate, Isolation, LinkOverhead, LinkRate, MarkMask, Policy, Preset,
+    RoundTrip, Switch, is_link_keyword, parse_rate,
 };
 use crate::schedule::{defaults, fwmark};
 use clap::ValueEnum;
@@ -126,6 +126,10 @@ impl Cake {
     /// Turns ECN off, as qdiscs other than CAKE may have it.
     pub fn turn_off_ecn(&mut self) {
         self.settings.ecn = Some(Switch::Off);
+    }
+
+    pub fn follow(&mut self, rate: LinkRate, autorate: Option<Autorate>) {
+        (self.settings.rate, self.settings.autorate) = (Some(rate), autorate);
     }
 
     pub fn charges_drops(&self) -> bool {

@@ -3,11 +3,13 @@
 //! Each format's module finds shapers and puts their options in `tc`'s words, which `cake` alone
 //! interprets. `pairing` then works out each shaper's interface and direction.
 
+mod autorate;
 mod cake;
 mod connections;
 mod json;
 mod networkd;
 mod pairing;
+mod qosify;
 mod running;
 mod shell;
 mod sqm;
@@ -22,7 +24,7 @@ use anyhow::{Result, anyhow, bail};
 use cake::Cake;
 use scheduler_common::layout::Direction;
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// What the user says of the input.
 #[derive(Clone, Copy, Default)]
@@ -45,11 +47,22 @@ struct Shaper {
     cake: Cake,
 }
 
+/// The packets that a filter matches.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Reach {
+    #[default]
+    All,
+    Ipv4,
+    Ipv6,
+    Part,
+}
+
 /// A tc filter of another shaper's.
 struct Filter {
     device: Option<String>,
     /// Whether it is on the device's ingress hook.
     incoming: bool,
+    reach: Reach,
     redirects_to: Option<String>,
     restores: Vec<Restored>,
 }
@@ -59,6 +72,8 @@ struct Filter {
 pub struct Findings {
     shapers: Vec<Shaper>,
     filters: Vec<Filter>,
+    /// The rates that cake-autorate moves, whichever input has their qdiscs.
+    moving_rates: Vec<autorate::MovingRate>,
     /// The devices with an `ingress` or `clsact` qdisc, where a redirect could be.
     hooked: Vec<String>,
     /// Each option that does not carry over, and each guess.
@@ -66,8 +81,23 @@ pub struct Findings {
 }
 
 impl Findings {
-    pub fn read_file(&mut self, path: &Path) -> Result<()> {
-        self.read_bytes(path, &encoding::read(path)?)
+    pub fn read_files(&mut self, paths: &[PathBuf]) -> Result<()> {
+        for (path, drop_ins) in networkd::with_drop_ins(paths) {
+            let mut bytes = encoding::read(&path)?;
+            for drop_in in drop_ins {
+                let text = |path: &Path, bytes: &[u8]| {
+                    decode(bytes).map_err(|error| anyhow!(error.in_file(&encoding::title(path))))
+                };
+                bytes = format!(
+                    "{}\n{}",
+                    text(&path, &bytes)?,
+                    text(&drop_in, &encoding::read(&drop_in)?)?
+                )
+                .into();
+            }
+            self.read_bytes(&path, &bytes)?;
+        }
+        Ok(())
     }
 
     pub fn read_bytes(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
@@ -91,6 +121,8 @@ impl Findings {
         let text = listing.as_deref().unwrap_or(text);
         let script = shell::Script::read(text);
         Ok(networkd::read(text, self)?
+            || qosify::read(&script, self)?
+            || autorate::read(&script, self)?
             || uci::read(&script, self)?
             || tc::read(&script, self)?
             || sqm::read_variables(path, &script, self)?
@@ -101,6 +133,7 @@ impl Findings {
     /// link.
     pub fn policies(&mut self, choice: Choice) -> Result<BTreeMap<(String, Direction), Policy>> {
         let mut policies = BTreeMap::new();
+        autorate::add_missing_shapers(self);
         for placed in pairing::place(self, choice)? {
             let (name, direction, cake) = (placed.interface, placed.direction, placed.cake);
             let mut warn = |text: &str| self.warnings.push(format!("{name} {direction}: {text}"));
@@ -122,7 +155,7 @@ impl Findings {
         if policies.is_empty() {
             bail!(
                 "found no shaper to import; fsb reads the running CAKE qdiscs, /etc/config/sqm, \
-                 an *.iface.conf, `tc ... cake` commands, the output of `tc qdisc show`, and the \
+                 an *.iface.conf, cake-autorate's and qosify's settings, `tc ... cake` commands, the output of `tc qdisc show`, and the \
                  [CAKE] section of a .network file"
             );
         }

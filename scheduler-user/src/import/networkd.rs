@@ -4,6 +4,8 @@ use super::cake::Cake;
 use super::{Findings, Shaper};
 use crate::config::{Remark, RoundTrip};
 use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 /// Each key that takes a boolean, and tc's words for yes and no.
 const SWITCHES: [(&str, &str, &str); 6] = [
@@ -24,6 +26,33 @@ struct Setting<'a> {
 struct Section<'a> {
     name: &'a str,
     settings: Vec<Setting<'a>>,
+}
+
+/// Each file to read, and the drop-ins that continue it: those among `paths`, and those in the folder beside it. A
+/// drop-in that is given alone brings the file beside its own folder.
+pub fn with_drop_ins(paths: &[PathBuf]) -> Vec<(PathBuf, Vec<PathBuf>)> {
+    let is_network = |path: &Path| path.extension().is_some_and(|it| it == "network");
+    let owner = |path: &Path| {
+        let beside = path
+            .parent()
+            .filter(|it| it.extension().is_some_and(|it| it == "d"))?
+            .with_extension("");
+        let given = paths.iter().find(|it| it.file_name() == beside.file_name());
+        Some(given.cloned().unwrap_or(beside)).filter(|it| is_network(it) && it.exists())
+    };
+    let mut files = Vec::<(PathBuf, Vec<PathBuf>)>::new();
+    for file in paths.iter().map(|path| owner(path).unwrap_or(path.clone())) {
+        let folder =
+            std::fs::read_dir(file.with_extension("network.d")).ok().filter(|_| is_network(&file));
+        let beside = folder.into_iter().flatten().flatten().map(|entry| entry.path());
+        let given = paths.iter().filter(|it| owner(it).as_ref() == Some(&file)).cloned();
+        let all = beside.filter(|it| it.extension().is_some_and(|it| it == "conf")).chain(given);
+        let by_name = BTreeMap::from_iter(all.map(|it| (it.file_name().map(OsString::from), it)));
+        if files.iter().all(|it| it.0 != file) {
+            files.push((file, by_name.into_values().collect()));
+        }
+    }
+    files
 }
 
 /// Whether `text` has a `[CAKE]` section. It may be several files, each starting with its `[Match]`.
@@ -116,10 +145,9 @@ fn read_cake(section: &Section) -> Result<(Cake, bool), Remark> {
 fn option(key: &str, value: &str) -> Result<Option<String>, String> {
     let number = value.trim_end_matches(|c: char| !c.is_ascii_digit());
     let unit = value[number.len()..].trim();
+    let size = sum_of_sizes(value);
     Ok(Some(match (key, value) {
-        ("bandwidth", _) if ["", "k", "m", "g", "t"].contains(&unit) => {
-            format!("bandwidth {number}{unit}bit")
-        }
+        ("bandwidth", _) if size.is_some() => format!("bandwidth {}bit", size.unwrap_or_default()),
         ("bandwidth", _) if unit.contains("bit") => format!("bandwidth {number}{unit}"),
         ("bandwidth", _) => return Err(format!("`{value}` is not a rate; write it like 20M")),
         ("overheadbytes", _) => format!("overhead {value}"),
@@ -142,4 +170,24 @@ fn option(key: &str, value: &str) -> Result<Option<String>, String> {
             _ => return Err(format!("`{value}` is neither yes nor no")),
         },
     }))
+}
+
+/// systemd adds up parts like `20m 500k`, and takes `b` for no factor at all.
+fn sum_of_sizes(value: &str) -> Option<u64> {
+    let size = |part: &str| {
+        let number = part.trim_end_matches(['b', 'k', 'm', 'g', 't']);
+        let power = ["", "k", "m", "g", "t"]
+            .iter()
+            .position(|it| part[number.len()..].trim_end_matches('b') == *it)?;
+        let is_sound = part.len() <= number.len() + 1;
+        Some(
+            number.trim().parse::<f64>().ok().filter(|it| is_sound && *it >= 0.0)?
+                * 1000_f64.powi(power as i32),
+        )
+    };
+    value
+        .split_inclusive(|c: char| c.is_ascii_alphabetic())
+        .map(size)
+        .sum::<Option<f64>>()
+        .map(|bits| bits.round() as u64)
 }

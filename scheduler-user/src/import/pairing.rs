@@ -4,7 +4,7 @@
 //! the input lacks the redirect, the device's name or the other qdiscs tell, and a warning says so.
 
 use super::cake::Cake;
-use super::{Choice, Filter, Findings, Shaper};
+use super::{Choice, Filter, Findings, Reach, Shaper};
 use crate::kernel::netlink::Restored;
 use anyhow::{Result, bail};
 use scheduler_common::layout::Direction;
@@ -29,7 +29,7 @@ pub struct Placed {
 type HookId = (Option<String>, Direction);
 
 pub fn place(findings: &mut Findings, choice: Choice) -> Result<Vec<Placed>> {
-    let Findings { shapers, filters, hooked, warnings } = findings;
+    let Findings { shapers, filters, hooked, warnings, moving_rates } = findings;
     if shapers.len() + filters.len() + hooked.len() > MOST_PARTS {
         bail!("there are more than {MOST_PARTS} qdiscs and filters; import fewer at a time");
     }
@@ -64,6 +64,10 @@ pub fn place(findings: &mut Findings, choice: Choice) -> Result<Vec<Placed>> {
         let (mut cake, restored) = (shaper.cake.clone(), Vec::new());
         if shaper.is_leaf {
             cake.losses.push("it is under another qdisc, which does not carry over".into());
+        }
+        if let Some(moving) = moving_rates.iter().rfind(|it| it.is_for(name.as_deref(), direction))
+        {
+            cake.follow(moving.rate, moving.autorate.clone());
         }
         let mut entry = Placed { interface: interface.clone(), direction, cake, restored };
         input.add_filters(&mut entry, shaper, &name);
@@ -126,6 +130,12 @@ impl Input<'_> {
         if !redirects.is_empty() && redirects.iter().all(|it| !it.incoming) {
             warnings.push(format!("{ifb} is left out, as it is outgoing traffic that goes to it"));
             return Vec::new();
+        }
+        let has = |reach| redirects.iter().any(|it| it.reach == reach);
+        if !(redirects.is_empty() || has(Reach::All) || has(Reach::Ipv4) && has(Reach::Ipv6)) {
+            warnings.push(format!(
+                "only some incoming packets are redirected to {ifb}, and that match does not carry over: fsb shapes them all"
+            ));
         }
         if sources.len() > 1 {
             let names = Vec::from_iter(sources.iter().cloned()).join(" and ");

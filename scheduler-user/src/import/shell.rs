@@ -12,9 +12,14 @@ const MAX_EXPANDED: usize = 1 << 20;
 /// The lines that a quoted value may run over.
 const MAX_QUOTED_LINES: usize = 20;
 
+/// The defaults that may stand one within the other.
+const MAX_NESTING: usize = 8;
+
 pub struct Command {
     pub line: usize,
     pub words: Vec<String>,
+    /// Tells one arm of an `if`, a `case` or the like from another. `None` if no condition guards it.
+    pub arm: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -33,6 +38,11 @@ pub struct Script {
     /// The variables that were given a new value after an `if` or the like, which is not followed.
     pub uncertain: Vec<String>,
     branches: bool,
+    /// The arms that the next command is in, outermost first.
+    arms: Vec<usize>,
+    /// Whether the command before ended in `&&` or `||`, or in the `;;` of a `case`.
+    is_guarded: bool,
+    ends_arm: bool,
     expanded: usize,
 }
 
@@ -50,8 +60,11 @@ impl Script {
                 .collect();
             let mut characters = line.trim_end().chars().peekable();
             while characters.peek().is_some() {
+                let guards =
+                    (std::mem::take(&mut script.is_guarded), std::mem::take(&mut script.ends_arm));
                 let words = script.read_words(&mut characters);
-                script.add(number, words);
+                let arm = script.follow_arms(&words, guards);
+                script.add(Command { line: number, words, arm });
             }
             next += count;
         }
@@ -78,7 +91,12 @@ impl Script {
                     characters.for_each(drop);
                     break;
                 }
-                (';' | '&' | '|', None) => break,
+                (';' | '&' | '|', None) => {
+                    if characters.next_if_eq(&character).is_some() {
+                        (self.ends_arm, self.is_guarded) = (character == ';', character != ';');
+                    }
+                    break;
+                }
                 (_, None) if character.is_whitespace() => {
                     words.extend(word.take());
                     continue;
@@ -94,13 +112,23 @@ impl Script {
     /// Reads what follows a `$`.
     fn expand(&mut self, characters: &mut Peekable<Chars>) -> String {
         let inside: String = match characters.next_if_eq(&'{') {
-            Some(_) => characters.take_while(|&c| c != '}').collect(),
+            Some(_) => {
+                let mut depth = 1;
+                let is_inside = |&c: &char| {
+                    depth += i32::from(c == '{') - i32::from(c == '}');
+                    depth != 0
+                };
+                characters.take_while(is_inside).collect()
+            }
             None => std::iter::from_fn(|| characters.next_if(|&c| is_of_name(c))).collect(),
         };
-        let (name, fallback) = match inside.split_once(":-").or(inside.split_once(":=")) {
-            Some((name, fallback)) => (name, Some(fallback)),
-            None => (&*inside, None),
-        };
+        let (name, rest) = inside.split_at(inside.find(|c| !is_of_name(c)).unwrap_or(inside.len()));
+        let fallback = [":-", ":=", "-", "="].iter().find_map(|mark| rest.strip_prefix(mark));
+        if fallback.is_none() && !rest.is_empty() || inside.matches('{').count() > MAX_NESTING {
+            return format!("${{{inside}}}");
+        }
+        let fallback = fallback.map(|text| self.read_words(&mut text.chars().peekable()).join(" "));
+        let fallback = fallback.as_deref();
         self.used.insert(name.into());
         let stated = self.variables.get(name).map(|variable| &*variable.value);
         let value = stated.filter(|value| !value.is_empty()).or(fallback).or(stated);
@@ -110,7 +138,37 @@ impl Script {
             .map_or_else(|| format!("${name}"), Into::into)
     }
 
-    fn add(&mut self, line: usize, words: Vec<String>) {
+    /// The arm that a command is in, given whether `&&` or `||`, and whether `;;`, came before it.
+    fn follow_arms(
+        &mut self,
+        words: &[String],
+        (is_guarded, ends_arm): (bool, bool),
+    ) -> Option<usize> {
+        let (first, fresh) =
+            (words.iter().find(|it| *it != "then").map_or("", String::as_str), self.commands.len());
+        if (ends_arm || ["elif", "else"].contains(&first))
+            && let Some(arm) = self.arms.last_mut()
+        {
+            *arm = fresh;
+        }
+        match first {
+            "if" | "case" => self.arms.push(fresh),
+            "fi" | "esac" => drop(self.arms.pop()),
+            _ => {}
+        }
+        // `tc ... && tc ...` only stops at a failure.
+        let follows_tc = self
+            .commands
+            .last()
+            .is_some_and(|it| it.words.iter().any(|word| word == "tc" || word == "ip"));
+        let is_after_test = is_guarded
+            && (!follows_tc
+                || self.commands.last().is_some_and(|it| it.arm > self.arms.last().copied()));
+        if is_after_test { Some(fresh) } else { self.arms.last().copied() }
+    }
+
+    fn add(&mut self, command: Command) {
+        let Command { line, ref words, .. } = command;
         let Some(first) = words.first() else { return };
         self.branches |= ["if", "case", "[", "[[", "test"].contains(&first.as_str());
         let is_prefix = |word: &&String| {
@@ -126,7 +184,7 @@ impl Script {
                 self.uncertain.push(name.into());
             }
         }
-        self.commands.push(Command { line, words });
+        self.commands.push(command);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::cake::{Cake, c_number};
 use super::shell::Script;
-use super::{Filter, Findings, Shaper};
+use super::{Filter, Findings, Reach, Shaper};
 use crate::config::Remark;
 use crate::kernel::netlink::Restored;
 use std::collections::HashMap;
@@ -10,6 +10,9 @@ use std::collections::HashMap;
 const CAKES: [&str; 2] = ["cake", "cake_mq"];
 /// All of CAKE's options together take far fewer bytes than this.
 const LONGEST_LISTING: usize = 1000;
+/// Comparing commands takes time with the square of their number.
+const MOST_CHOICES: usize = 256;
+const READ_RUNNING: &str = "`fsb import` with no file reads what really runs";
 const OTHER_SHAPERS: [&str; 3] = ["htb", "hfsc", "tbf"];
 
 /// Whether `script` has a CAKE qdisc.
@@ -18,9 +21,21 @@ pub fn read(script: &Script, findings: &mut Findings) -> Result<bool, Remark> {
     for command in &script.commands {
         // Quotes do not group here, since options often come in a variable or through `sh -c`.
         let words: Vec<_> = command.words.iter().flat_map(|word| word.split_whitespace()).collect();
+        if is_printed(&words) {
+            let is_cake = after_object(&words, "qdisc")
+                .is_some_and(|rest| rest.iter().any(|it| CAKES.contains(it)));
+            let text = format!(
+                "line {} only prints a tc command, so it is left out; {READ_RUNNING}",
+                command.line
+            );
+            reader.found.warnings.extend(is_cake.then_some(text));
+            continue;
+        }
+        (reader.line, reader.arm) = (command.line, command.arm);
         reader.read(&words).map_err(|message| Remark::at(command.line, message))?;
     }
-    let Reader { found, .. } = reader;
+    let Reader { mut found, choices, .. } = reader;
+    found.warnings.extend(doubt_of(&choices));
     if found.shapers.is_empty() {
         findings.warnings.extend(found.warnings);
         return Ok(false);
@@ -36,6 +51,38 @@ pub fn read(script: &Script, findings: &mut Findings) -> Result<bool, Remark> {
     findings.hooked.extend(found.hooked);
     findings.warnings.extend(found.warnings);
     Ok(true)
+}
+
+/// Whether the command is `echo` or the like, after any keyword or a pattern of `case`.
+fn is_printed(words: &[&str]) -> bool {
+    let is_lead =
+        |word: &&&str| ["then", "else", "do", "{", "sudo"].contains(word) || word.ends_with(')');
+    words.iter().find(|it| !is_lead(it)).is_some_and(|it| ["echo", "printf", "logger"].contains(it))
+}
+
+/// A command that sets up CAKE.
+struct Choice {
+    line: usize,
+    arm: Option<usize>,
+    place: QdiscId,
+    options: String,
+}
+
+/// The warning, if a condition chooses among the commands.
+fn doubt_of(choices: &[Choice]) -> Option<String> {
+    let guarded = choices.iter().find(|it| it.arm.is_some())?;
+    let is_rival = |it: &&Choice| {
+        let is_repeated = choices.iter().any(|other| {
+            other.arm == guarded.arm && (&other.place, &other.options) == (&it.place, &it.options)
+        });
+        it.arm != guarded.arm && (it.arm.is_some() || it.place == guarded.place) && !is_repeated
+    };
+    let rival = choices.iter().take(MOST_CHOICES).find(is_rival)?;
+    Some(format!(
+        "a condition chooses between the shapers on lines {} and {}, and the last for each interface is imported; {READ_RUNNING}",
+        guarded.line.min(rival.line),
+        guarded.line.max(rival.line)
+    ))
 }
 
 /// Reads a command after root's prompt, which looks like a comment, or options on their own.
@@ -119,6 +166,12 @@ struct Reader {
     asked: Option<String>,
     /// The shaper of the line before, and the options so far, if that line was of a listing.
     listed: Option<(usize, String)>,
+    /// Where the command in hand stands in its script.
+    line: usize,
+    arm: Option<usize>,
+    choices: Vec<Choice>,
+    /// What the filter that a listing is showing matches.
+    listed_reach: Reach,
 }
 
 impl Reader {
@@ -130,6 +183,9 @@ impl Reader {
         if let Some(rest) = after_object(words, "filter") {
             return self.read_filter(rest);
         }
+        if matches!(words, ["match", key, ..] if !key.ends_with("/00000000")) {
+            self.listed_reach = Reach::Part;
+        }
         if let Some(at) =
             words.windows(4).position(|it| it == ["(Egress", "Redirect", "to", "device"])
         {
@@ -139,6 +195,7 @@ impl Reader {
                 device,
                 incoming: true,
                 redirects_to: target,
+                reach: self.listed_reach,
                 restores,
             });
         }
@@ -193,8 +250,22 @@ impl Reader {
         if "add".starts_with(verb) && CAKES.contains(kind) {
             self.places.remove(&place);
         }
-        let Some(index) = self.shaper_at(place, kind) else { return Ok(()) };
+        let Some(index) = self.shaper_at(place.clone(), kind) else { return Ok(()) };
         let cake = &mut self.found.shapers[index].cake;
+        let earlier = self.choices.iter().rfind(|it| it.place == place).and_then(|it| it.arm);
+        if earlier.is_some()
+            && self.arm.is_some()
+            && earlier != self.arm
+            && !"change".starts_with(verb)
+        {
+            *cake = Cake::default();
+        }
+        self.choices.push(Choice {
+            line: self.line,
+            arm: self.arm,
+            place,
+            options: options.join(" "),
+        });
         if !head.size_table.is_empty() {
             cake.set_size_table(&head.size_table.join(" "))?;
         }
@@ -227,6 +298,7 @@ impl Reader {
             // The lines of a listing start with `filter` too, and name no device.
             _ => {
                 self.asked = device.or(self.asked.take());
+                self.listed_reach = reach(words);
                 return Ok(());
             }
         }
@@ -238,10 +310,30 @@ impl Reader {
             device,
             incoming: head.contains(&"ingress")
                 || parent.starts_with("ffff:") && parent != "ffff:fff3",
+            reach: reach(head),
             redirects_to: redirect.and_then(|at| value_of("dev", &actions[at..])).map(Into::into),
             restores: actions.split(|&word| word == "action").filter_map(restores).collect(),
         });
         Ok(())
+    }
+}
+
+/// What a filter matches, by its words before any action.
+fn reach(head: &[&str]) -> Reach {
+    let matches_any = |at: usize| match head[at + 1..] {
+        [_, _, "0" | "0x0" | "0x00000000", ..] if head[at + 1].starts_with('u') => true,
+        [_, _, "0.0.0.0/0" | "0/0" | "::/0" | "any", ..] => true,
+        _ => false,
+    };
+    let selects = (0..head.len()).any(|at| head[at] == "match" && !matches_any(at));
+    let is_plain = ["u32", "matchall", "basic"].iter().any(|it| head.contains(it))
+        || head.last() == Some(&"flower");
+    match value_of("protocol", head).unwrap_or("all") {
+        _ if selects || !is_plain => Reach::Part,
+        "all" => Reach::All,
+        "ip" => Reach::Ipv4,
+        "ipv6" => Reach::Ipv6,
+        _ => Reach::Part,
     }
 }
 

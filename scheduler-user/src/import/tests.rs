@@ -359,3 +359,98 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn what_a_script_may_not_run_is_named_and_never_blended() {
+    let cake = "tc qdisc replace dev eth0 root cake bandwidth";
+    let last = "rate: 5mbit preset: diffserv3 isolation: triple-isolate nat: off";
+    for script in [
+        format!("if [ $A ]; then\n{cake} 9mbit ack-filter\nelse\n{cake} 5mbit\nfi"),
+        format!("case $A in\na) {cake} 9mbit ack-filter ;;\nb) {cake} 5mbit ;;\nesac"),
+        format!("[ $A ] && {cake} 9mbit ack-filter || {cake} 5mbit"),
+    ] {
+        let (yaml, warnings) = import(&script);
+        assert!(
+            yaml.ends_with(last) && warnings.contains("a condition chooses"),
+            "{script}\n{yaml}\n{warnings}"
+        );
+    }
+    assert_cases(
+        "",
+        &[
+            (&format!("{cake} 5mbit\necho \"try {cake} 9mbit\""), last, "line 2 only prints"),
+            (
+                &format!(
+                    "case $1 in\nstart) {cake} 5mbit ;;\nstop) tc qdisc del dev eth0 root ;;\nesac"
+                ),
+                last,
+                "",
+            ),
+            (&format!("B=5mbit\n{cake} ${{A:-${{B:-7mbit}}}}"), last, ""),
+        ],
+    );
+}
+
+#[test]
+fn a_redirect_of_some_packets_only_is_named() {
+    let redirect = |filter: &str| {
+        format!(
+            "tc filter add dev eth0 parent ffff: {filter} action mirred egress redirect dev ifb0\n"
+        )
+    };
+    let both = redirect("protocol ip u32 match u32 0 0") + &redirect("protocol ipv6 matchall");
+    assert_cases(
+        "tc qdisc add dev ifb0 root cake bandwidth 2mbit\n",
+        &[
+            (&redirect("protocol all flower src_mac 02:00:00:00:00:01"), "2mbit", "only some"),
+            (&redirect("protocol ip u32 match ip dport 6881 0xffff"), "2mbit", "only some"),
+            (&redirect("protocol ip u32 match u32 0 0"), "2mbit", "only some"),
+            (&both, "2mbit", ""),
+        ],
+    );
+}
+
+#[test]
+fn cake_autorates_and_qosifys_own_files_are_read() {
+    let rates = "ul_if=wan\nmin_dl_shaper_rate_kbps=8000\nbase_dl_shaper_rate_kbps=40000\nreflectors=(\n\"192.0.2.1\" # One.\n\"192.0.2.2\")\n";
+    let moving = "autorate: min: 8mbit reflectors: [192.0.2.1, 192.0.2.2]";
+    let qosify = "config device up\noption name wan\noption bandwidth 9mbit\noption bandwidth_down 90mbit\noption overhead_type docsis\n";
+    assert_cases(
+        "",
+        &[
+            (rates, moving, "say nothing of the link"),
+            (
+                qosify,
+                "wan: egress: rate: 9mbit link: docsis preset: diffserv4 isolation: dual-srchost nat: off ingress: rate: 90mbit",
+                "",
+            ),
+            (&format!("config defaults\n{qosify}"), "9mbit", "code points"),
+        ],
+    );
+    let mut findings = Findings::default();
+    [rates, qosify]
+        .iter()
+        .for_each(|text| findings.read_bytes("f".as_ref(), text.as_bytes()).unwrap());
+    let incoming =
+        &findings.policies(Choice::default()).unwrap()[&("wan".into(), Direction::INGRESS)];
+    assert!(incoming.autorate.is_some() && incoming.link.is_some() && findings.warnings.is_empty());
+}
+
+#[test]
+fn a_network_file_is_read_with_its_drop_ins_whichever_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let [file, drop_in] =
+        ["wan.network", "wan.network.d/cake.conf"].map(|name| folder.path().join(name));
+    std::fs::create_dir(drop_in.parent().unwrap()).unwrap();
+    std::fs::write(&file, "[Match]\nName=enp1s0").unwrap();
+    for (paths, rate) in
+        [(vec![&file], "20M 500K"), (vec![&drop_in], "20500000B"), (vec![&drop_in, &file], "20.5M")]
+    {
+        std::fs::write(&drop_in, format!("[CAKE]\nBandwidth={rate}")).unwrap();
+        let mut findings = Findings::default();
+        findings.read_files(&Vec::from_iter(paths.into_iter().cloned())).unwrap();
+        let policies = findings.policies(Choice::default()).unwrap();
+        let rate = policies[&("enp1s0".into(), Direction::EGRESS)].shaped_rate();
+        assert_eq!((rate.unwrap().0, &findings.warnings[..]), (20_500_000, &[][..]));
+    }
+}
