@@ -7,14 +7,22 @@ mod guest {
     use lab::{Outcome, Pair, millis, wait_for};
     use std::process::Command;
 
-    /// Stands in for OpenWrt's rc.common and procd, as far as our script uses them.
+    /// Stands in for OpenWrt's rc.common and procd, as far as our script uses them. As there, the status of
+    /// `start_service` is lost, and a signal to no instance succeeds.
     const RC_COMMON: &str = r#"
         procd_open_instance() { :; }
         procd_set_param() { if [ "$1" = command ]; then shift; command="$*"; fi; }
-        procd_close_instance() { $command </dev/null >/log 2>&1 & echo $! >/pid; }
-        procd_send_signal() { kill -HUP "$(cat /pid)"; }
+        procd_close_instance() { :; }
+        procd_running() { [ -e /pid ] && [ -e "/proc/$(cat /pid)/exe" ]; }
+        procd_send_signal() { if procd_running; then kill -HUP "$(cat /pid)"; fi; }
+        start() {
+            start_service
+            if [ -n "$command" ] && ! procd_running; then $command </dev/null >/log 2>&1 & echo $! >/pid; fi
+            if type service_started >/dev/null 2>&1; then service_started; fi
+        }
+        reload() { reload_service; }
         . "$1"
-        "$2_service"
+        "$2"
     "#;
 
     #[test]
@@ -36,7 +44,9 @@ mod guest {
 
         let said = shell("fsb attach v0 --rate 2mbit").ok();
         assert!(said.contains("with the relay back end"), "{said}");
-        shell("/etc/init.d/fsb start").ok();
+        shell("mv /etc/fsb/fsb.yaml /kept; /etc/init.d/fsb start")
+            .fails(1, &["fsb.yaml", "not running"]);
+        shell("mv /kept /etc/fsb/fsb.yaml; /etc/init.d/fsb reload").ok();
         let metrics = format!("wget -q -O - http://127.0.0.1:{METRICS_PORT}/metrics");
         wait_for("both directions are attached", PATIENCE, || {
             let page = shell(&metrics).stdout;
