@@ -12,8 +12,8 @@ use std::collections::VecDeque;
 const MARGIN: f64 = 0.96;
 /// Incoming bursts reach the bottleneck before we can smooth them. So that direction leaves this
 /// much more room for each second that a packet takes, up to a limit.
-const ROOM_FOR_BURSTS: f64 = 15.0;
-const MOST_ROOM: f64 = 0.04;
+const ROOM_FOR_BURSTS: f64 = 22.0;
+const MOST_ROOM: f64 = 0.045;
 /// Up to the known capacity the rate grows by this much a second.
 const SLOW_GROWTH: f64 = 0.06;
 /// On a link whose capacity has just moved, it grows by up to this much more.
@@ -56,6 +56,8 @@ const DEEP_FALL: f64 = 0.75;
 const OWN_PACE: f64 = 0.98;
 /// A delay that leaps by this much from one probe to the next may be a radio's pause.
 const LEAP: Seconds = 0.04;
+/// No new route adds this much, so a level delay beyond it is a full buffer.
+const LONGEST_DETOUR: Seconds = 2.0;
 /// An unloaded link keeps its rate this long, and then returns to the stated one with this time
 /// constant, since what was learned goes stale.
 const KEEP: Seconds = 15.0;
@@ -347,7 +349,9 @@ impl Controller {
         // A buffer that a flood keeps full is level too, until the cut is deep enough.
         let tests_needed = if drain.senders_yield { 1 } else { 1 + (now.queue / 0.02) as u32 };
         let patience = 1.0 + 20.0 * now.queue;
-        if drain.tests < tests_needed && now.sent < drain.level_since.sent + patience {
+        if now.queue > LONGEST_DETOUR
+            || drain.tests < tests_needed && now.sent < drain.level_since.sent + patience
+        {
             return None;
         }
         Some(Verdict::LongerRoute(now.queue.min(drain.level_since.queue)))
@@ -411,7 +415,10 @@ impl Controller {
             let safe = if at_most { self.rate } else { self.margin() * known };
             self.adviser.add(safe.max(self.limits.min.0 as f64), elapsed);
         }
-        if let (Some(drain), Some(latest)) = (&self.drain, self.latest) {
+        if self.latest.is_some_and(|latest| latest.queue > LONGEST_DETOUR) {
+            // News that is this old measures nothing, but says that there is much to drain.
+            self.set_rate(0.0);
+        } else if let (Some(drain), Some(latest)) = (&self.drain, self.latest) {
             let rate = match drain.measured_at {
                 Some(since) => {
                     let cut =

@@ -4,7 +4,7 @@ use super::{Bits, BitsPerSecond, Seconds};
 use std::collections::VecDeque;
 
 /// Longer than any probe is waited for.
-const KEPT: Seconds = 12.0;
+const KEPT: Seconds = super::panel::PATIENCE + 2.0;
 
 /// Totals since any fixed moment.
 #[derive(Clone, Copy, Debug, Default)]

@@ -8,8 +8,8 @@ use super::reflector::{AGREEMENT, Echo, Health, Reflector, Standing};
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-/// How long an answer is waited for. Few buffers are deeper.
-const PATIENCE: Seconds = 10.0;
+/// How long an answer is waited for. A buffer that was sized for a fast link takes this long after a deep fall.
+pub const PATIENCE: Seconds = 90.0;
 /// Longer than a radio's pause or a satellite's handover.
 const LOST_AFTER: Seconds = 5.0;
 const LOST_AFTER_PROBES: u32 = 3;

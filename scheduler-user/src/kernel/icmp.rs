@@ -1,5 +1,7 @@
 //! A raw ICMP or ICMPv6 socket on one interface, which hears only messages with one identifier.
 
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
+use nix::net::if_::if_nametoindex;
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
@@ -24,13 +26,20 @@ pub struct Received<'a> {
 }
 
 impl IcmpSocket {
-    pub fn open(ipv6: bool, device: u32, identifier: u16) -> io::Result<Self> {
+    /// With a `source`, the routing rules for that address apply.
+    pub fn open(
+        ipv6: bool,
+        device: u32,
+        source: Option<IpAddr>,
+        identifier: u16,
+    ) -> io::Result<Self> {
         let (domain, protocol) =
             if ipv6 { (Domain::IPV6, Protocol::ICMPV6) } else { (Domain::IPV4, Protocol::ICMPV4) };
         let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
         socket.attach_filter(&filter(ipv6, identifier))?;
         // Despite its name, this serves both families.
         socket.bind_device_by_index_v4(NonZero::new(device))?;
+        source.map_or(Ok(()), |source| socket.bind(&SocketAddr::new(source, 0).into()))?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         Ok(Self(socket))
     }
@@ -55,6 +64,28 @@ impl IcmpSocket {
         let at = SystemTime::UNIX_EPOCH + Duration::from(time);
         Some(Received { packet: &buffer[..length], from, at })
     }
+}
+
+/// The address from which `device` would send to `to`. Where only a rule for its own address gives it a route, the
+/// kernel may not say, and it is the device's first that is not link-local.
+pub fn source_address(device: u32, to: IpAddr) -> Option<IpAddr> {
+    let routed = || {
+        // Connecting sends nothing.
+        let target = SocketAddr::new(to, 9);
+        let socket = Socket::new(Domain::for_address(target), Type::DGRAM, None).ok()?;
+        socket.bind_device_by_index_v4(NonZero::new(device)).ok()?;
+        socket.connect(&target.into()).ok()?;
+        Some(socket.local_addr().ok()?.as_socket()?.ip())
+    };
+    let own = || {
+        let is_there = |it: &InterfaceAddress| if_nametoindex(&*it.interface_name) == Ok(device);
+        let mut addresses = getifaddrs().ok()?.filter(is_there).filter_map(|it| it.address);
+        let ipv6 = |it: SockaddrStorage| {
+            Some(it.as_sockaddr_in6()?.ip()).filter(|it| !it.is_unicast_link_local())
+        };
+        addresses.find_map(ipv6).filter(|_| to.is_ipv6()).map(IpAddr::from)
+    };
+    routed().filter(|it| !it.is_unspecified()).or_else(own)
 }
 
 /// Keeps a flood of other ICMP from filling the socket, and from costing us anything.

@@ -235,3 +235,27 @@ fn a_steady_link_gets_a_fixed_rate_and_a_moving_one_does_not() {
         assert_eq!(advice(stepping(side)).fixed_rate(), None);
     }
 }
+
+#[test]
+fn a_deep_fall_behind_a_deep_buffer_is_followed_although_answers_take_many_seconds() {
+    for (capacity, buffer_packets) in [(0.5, 1700), (0.45, 1000), (1.0, 5000)] {
+        let scene = Scene {
+            length: 200.0,
+            limits: [0.3, 2.0, 8.0],
+            capacity: [from(10.0, 6.0, capacity), always(20.0)],
+            load: [always(Load::Datagrams(6.0)), always(Load::Idle)],
+            buffer_packets,
+            ..Scene::default()
+        };
+        let (outcome, late) = (scene.play(), 150.0..200.0);
+        let found = (
+            outcome.rate(OUT, &(40.0..200.0), 1.0),
+            outcome.usage(OUT, &late),
+            outcome.queue_p90(OUT, &late),
+        );
+        assert!(
+            found.0 < 1.5 * capacity && found.1 > 0.8 && found.2 < 0.2,
+            "{capacity}: {found:?}"
+        );
+    }
+}
