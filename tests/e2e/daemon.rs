@@ -125,6 +125,12 @@ fn a_reload_is_applied_whole_or_refused_whole() {
 
     daemon.reload(&(file("20mbit", "") + "\nmetrics: 9500")).unwrap();
     assert_eq!(rates(a), [("by-hand".into(), 7), ("v0".into(), 20)]);
+    for line in [
+        "a command changed rate from 20mbit to 30mbit",
+        "discards what a command had set: rate from 30mbit to 20mbit",
+    ] {
+        assert_eq!(daemon.log().matches(line).count(), 1, "{}", daemon.log());
+    }
     assert_eq!(a.statuses()[1].total(|class| class.sent_packets), 2);
     assert_eq!(http::ask(a, 9500, "GET /metrics").unwrap().status, 200);
     assert!(http::connect(a, METRICS_PORT).is_err());

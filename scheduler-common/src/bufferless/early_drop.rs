@@ -52,7 +52,8 @@ mod tests {
 
     /// Has a packet arrive each millisecond of `times`, and returns those that are dropped.
     fn dropped(state: &mut EarlyDrop, times: core::ops::Range<u64>, over_target: bool) -> Vec<u64> {
-        let timing = Timing { target: Nanos::ZERO, interval: Nanos::from_millis(100), spares_bursts: true };
+        let timing =
+            Timing { target: Nanos::ZERO, interval: Nanos::from_millis(100), spares_bursts: true };
         let at = |time| Nanos::from_millis(10_000 + time);
         times.filter(|&time| state.should_drop(&timing, over_target, at(time))).collect()
     }

@@ -78,6 +78,11 @@ impl Attachment {
         Record::parse(&self.map.reader()?.newest()?.1)
     }
 
+    /// It differs after each change of its settings.
+    pub fn changes(&self) -> u64 {
+        self.header().exchange().changes().into()
+    }
+
     /// Without the settings that only a later release knows.
     pub(super) fn known_record(&self) -> Result<Record> {
         Ok(Record::parse_known(&self.map.reader()?.newest()?.1)?.0)

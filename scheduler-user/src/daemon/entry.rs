@@ -1,6 +1,7 @@
 //! One direction of one interface of the file, and what it takes to keep it scheduled.
 
 use super::backoff::Backoff;
+use super::changes;
 use super::metrics::Expected;
 use super::qdisc_log::QdiscLog;
 use crate::attachment::{
@@ -26,6 +27,9 @@ pub struct Entry {
     /// Whether the file's policy must replace what `fsb set` has changed, as it must after a
     /// reload.
     overrule: bool,
+    /// The settings in force as the log has them, and as the file had them when it was last applied.
+    logged: Option<(Policy, Policy)>,
+    stated: Policy,
     held: Option<Held>,
     link: Option<Link>,
     backoff: Backoff,
@@ -39,6 +43,8 @@ pub struct Entry {
 /// has gone and nothing else keeps the map.
 struct Held {
     attachment: Attachment,
+    /// Its count of changes when its settings were last read for the log.
+    changes: Option<u64>,
     _log: Option<QdiscLog>,
 }
 
@@ -64,7 +70,9 @@ impl Entry {
             name,
             direction,
             fingerprint: Record::fingerprint(&policy),
+            stated: policy.clone(),
             policy,
+            logged: None,
             overrule: false,
             held: None,
             link: None,
@@ -80,6 +88,7 @@ impl Entry {
         self.overrule = true;
         if let Some(earlier) = earlier {
             (self.held, self.link, self.repairs) = (earlier.held, earlier.link, earlier.repairs);
+            self.logged = earlier.logged;
         }
     }
 
@@ -145,6 +154,7 @@ impl Entry {
     /// Brings the kernel in line, as far as the back-off allows. A failure goes no further than
     /// this entry.
     pub fn reconcile(&mut self, manager: &mut Manager, link: Option<&Link>) {
+        self.log_change_by_hand();
         let Some(link) = link else {
             self.take_over_settings(None);
             (self.held, self.link, self.condition) = (None, None, Condition::NoLink);
@@ -172,6 +182,7 @@ impl Entry {
         let record = found.and_then(|it| it.record().ok());
         self.take_over_settings(record.as_ref());
         self.hold(found)?;
+        self.log_change_by_hand();
         let Some(need) = self.need(manager, link, record, was_attached)? else {
             (self.condition, self.complaint, self.overrule) = (Condition::InOrder, None, false);
             return self.mention_qdisc_behind_relay(manager, link);
@@ -208,9 +219,48 @@ impl Entry {
             }
         };
         self.report(cause, &applied);
+        self.log_own_change();
         self.hold(manager.find(link.index, self.direction))?;
         (self.condition, self.complaint, self.overrule) = (Condition::InOrder, None, false);
         Ok(())
+    }
+
+    /// Logs what another command has changed, if anything. It reads only shared memory.
+    pub fn log_change_by_hand(&mut self) {
+        let Some(held) = &mut self.held else { return };
+        let count = Some(held.attachment.changes());
+        if std::mem::replace(&mut held.changes, count) == count {
+            return;
+        }
+        let Ok(Record { policy, managed, .. }) = held.attachment.record() else { return };
+        let is_files = managed == Some(self.fingerprint);
+        let (old, stated) = self.logged.take().unwrap_or_else(|| {
+            (policy.clone(), if is_files { self.stated.clone() } else { policy.clone() })
+        });
+        if old != policy {
+            let changes = changes::in_words(&changes::between(&old, &policy));
+            log::info!("{}: a command changed {changes}", self.title());
+        }
+        self.logged = Some((policy, stated));
+    }
+
+    fn log_own_change(&mut self) {
+        let new = (self.policy.clone(), self.stated.clone());
+        let Some((old, stated)) = self.logged.replace(new) else { return };
+        let by_hand = changes::between(&stated, &old);
+        let (discarded, changed): (Vec<_>, Vec<_>) = changes::between(&old, &self.policy)
+            .into_iter()
+            .partition(|change| by_hand.iter().any(|it| it.key == change.key));
+        if !changed.is_empty() {
+            log::info!("{}: the file changed {}", self.title(), changes::in_words(&changed));
+        }
+        if !discarded.is_empty() {
+            log::warn!(
+                "{}: the file discards what a command had set: {}",
+                self.title(),
+                changes::in_words(&discarded)
+            );
+        }
     }
 
     /// Takes over what `fsb set` changed: from `found`, or else from the attachment that has gone.
@@ -232,7 +282,7 @@ impl Entry {
         let Some(found) = found else { return Ok(()) };
         // The programs of a qdisc that was replaced are gone, and their log with them.
         let log = found.log_program().and_then(|id| QdiscLog::follow(id, self.title()).ok());
-        self.held = Some(Held { attachment: found.reopen()?, _log: log });
+        self.held = Some(Held { attachment: found.reopen()?, changes: None, _log: log });
         Ok(())
     }
 

@@ -6,6 +6,7 @@
 
 mod autorate;
 mod backoff;
+mod changes;
 mod entry;
 mod journal;
 mod metrics;
@@ -38,6 +39,8 @@ const SETTLE: Duration = Duration::from_millis(50);
 const RELAY_WATCH: Duration = Duration::from_secs(1);
 /// How long a pass that is under way may delay the exit. Cutting one short is safe, only untidy.
 const EXIT_GRACE: Duration = Duration::from_secs(3);
+/// `fsb set` causes no event, so the attachments are looked at this often.
+const CHANGE_WATCH: Duration = Duration::from_secs(1);
 
 pub fn run(path: &Path) -> Result<()> {
     journal::start();
@@ -86,7 +89,7 @@ async fn serve(path: &Path, mut hangups: Signal) -> Result<()> {
                 sleep(SETTLE).await;
                 events.drain().context("cannot read netlink events")?;
             }
-            () = pass_is_due(&reconciler) => {}
+            () = pass_is_due(&mut reconciler) => {}
         }
         reconciler = pass(reconciler, &exporter).await?;
     }
@@ -107,11 +110,12 @@ async fn pass(mut reconciler: Reconciler, exporter: &Exporter) -> Result<Reconci
     Ok(reconciler)
 }
 
-async fn pass_is_due(reconciler: &Reconciler) {
+async fn pass_is_due(reconciler: &mut Reconciler) {
     let due = reconciler.next_pass();
-    let step = if reconciler.has_relays() { RELAY_WATCH } else { Duration::MAX };
+    let step = if reconciler.has_relays() { RELAY_WATCH.min(CHANGE_WATCH) } else { CHANGE_WATCH };
     while Instant::now() < due && !reconciler.sees_a_new_hang() {
         sleep(due.saturating_duration_since(Instant::now()).min(step)).await;
+        reconciler.log_changes();
     }
 }
 

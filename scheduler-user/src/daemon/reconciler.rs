@@ -163,6 +163,10 @@ impl Reconciler {
         self.failure.is_none() && self.entries.values().any(Entry::hangs_unnoticed)
     }
 
+    pub fn log_changes(&mut self) {
+        self.entries.values_mut().for_each(Entry::log_change_by_hand);
+    }
+
     pub fn expected(&self) -> Vec<Expected> {
         self.entries.values().map(Entry::expected).collect()
     }

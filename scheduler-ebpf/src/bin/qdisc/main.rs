@@ -9,7 +9,7 @@ mod label;
 mod packet;
 mod probe_slot;
 
-use aya_log_ebpf::{debug, info, warn};
+use aya_log_ebpf::{info, warn};
 use core::hint::cold_path;
 use scheduler_common::counters::Account;
 use scheduler_common::layout::{Connections, Header, OwedMark, OwedMarks, wake_time};
@@ -115,7 +115,6 @@ fn log_late(delay: Nanos) {
 fn take_up_change(shared: &mut Shared, qdisc: Qdisc, now: Nanos) {
     shared.take_up_change(now, &mut Kernel { qdisc }, kernel::compare_exchange);
     shared.header.logged_late.set(0);
-    debug!(&(), "new settings took effect with {} packets queued", shared.scheduler.backlog());
 }
 
 #[inline(always)]
