@@ -42,34 +42,28 @@ fn passing(room: u64, price: u64) -> u64 {
     price * (room + 2)
 }
 
-/// The turns by which the classes above `buffer` may overtake its places on change, and so earn it nothing.
-fn unpaid_turns(settings: &Settings, buffer: Class) -> u32 {
+/// The places that `buffer` keeps from open ones. Each shortens its bound by 1 + n_i, and so they make up for the
+/// turns by which the classes above may overtake on change.
+pub(crate) fn places_kept(settings: &Settings, buffer: Class) -> u16 {
     let applies = settings.flows == FlowMode::Fair && settings.discipline == Discipline::Fsb;
-    if applies { MOST_CHANGE * buffer.index() as u32 } else { 0 }
+    let turns = if applies { MOST_CHANGE * buffer.index() as u32 } else { 0 };
+    turns.div_ceil(settings.classes[buffer].price.saturating_add(1)) as u16
 }
 
-/// The level below which `buffer` admits an open place. Each place less shortens its bound by 1 + n_i, and
-/// so makes up for unpaid turns, as far as that leaves the buffer any room of its own.
-pub(crate) fn open_threshold(settings: &Settings, buffer: Class) -> u16 {
-    let own = &settings.classes[buffer];
-    let kept = unpaid_turns(settings, buffer).div_ceil(own.price.saturating_add(1)) as u16;
-    if kept == 0 || !settings.nested {
-        return own.threshold;
-    }
-    own.threshold.saturating_sub(kept).max(settings.classes[buffer.above()].threshold + 1)
+/// Whether every buffer can keep those places, and still has one of its own.
+pub(crate) fn has_room_for_change(settings: &Settings) -> bool {
+    Class::TOP.lower_to(settings.last).all(|buffer| {
+        let (kept, own) = (
+            places_kept(settings, buffer),
+            settings.threshold(buffer) - settings.threshold(buffer.above()),
+        );
+        kept == 0 || settings.nested && u32::from(kept) < own
+    })
 }
 
 /// How many departures include a packet admitted to `buffer`, where a bound is proven. Under `flows: fair`
 /// each is a full packet's time.
 pub fn departures(settings: &Settings, buffer: Class) -> Option<u64> {
-    let own = &settings.classes[buffer];
-    let kept = u64::from(own.threshold - open_threshold(settings, buffer));
-    let beyond =
-        u64::from(unpaid_turns(settings, buffer)).saturating_sub(kept * (u64::from(own.price) + 1));
-    departures_of_packets(settings, buffer).map(|count| count + beyond)
-}
-
-fn departures_of_packets(settings: &Settings, buffer: Class) -> Option<u64> {
     use Discipline::*;
     let own = buffer.index();
     let thresholds = settings.classes.0.map(|class| u64::from(class.threshold));

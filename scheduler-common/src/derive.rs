@@ -5,6 +5,7 @@ use crate::fair::codel::{self, USUAL_ROUND_TRIP};
 use crate::hash::mix;
 use crate::overhead::Overhead;
 use crate::packets::LinkTime;
+use crate::queues::MOST_CHANGE;
 use crate::settings::{
     Allowance, BufferRule, Discipline, Excess, FlowKey, FlowMode, HostSide, Ration, Terms, Timing,
     WhenFull,
@@ -62,6 +63,8 @@ impl Settings {
         // A burst that comes in has queued on the far side too, where it delays every other flow.
         self.codel.spares_bursts = !self.charges_drops;
         self.scalable_target = codel::scalable_target(self);
+        self.most_change =
+            if bound::has_room_for_change(self) { MOST_CHANGE * self.max_charge.0 - 1 } else { 0 };
         self.bounds.fill(Nanos::NEVER);
         (0..=self.last.index()).for_each(|class| self.derive_class(Class::new(class)));
         self.usual_isolation = self.hosts == self.inner_side
@@ -73,7 +76,8 @@ impl Settings {
 
     fn premises(&self) -> u64 {
         let modes = [self.discipline as u8, self.buffer_rule as u8, self.flows as u8];
-        let link = [self.shaped.into(), self.pace_known.into(), self.max_charge.0];
+        let link =
+            [self.shaped.into(), self.pace_known.into(), self.max_charge.0, self.most_change];
         let classes = self.in_use().iter().flat_map(|it| [it.price, it.account.index() as u32]);
         let all = modes.map(u32::from).into_iter().chain(link).chain(classes);
         all.fold(0, |digest, word| mix(digest, 1, word))
@@ -85,7 +89,8 @@ impl Settings {
     }
 
     fn derive_class(&mut self, class: Class) {
-        self.classes[class].open_threshold = bound::open_threshold(self, class);
+        let kept = if self.most_change == 0 { 0 } else { bound::places_kept(self, class) };
+        self.classes[class].open_threshold = self.classes[class].threshold - kept;
         let departures = bound::departures(self, class);
         let bound = departures.map(|count| bound::time(count, self.pace, self.longest_departure()));
         if let Some(bound) = bound.filter(|_| self.pace_known) {

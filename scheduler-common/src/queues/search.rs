@@ -261,7 +261,7 @@ fn search(mut settings: Settings, most_packets: u32, flows: &[Flow]) -> Vec<[u64
 #[test]
 fn flows_and_hosts_in_one_class() {
     let flows: [Flow; 3] = [(0, 0, &[FULL]), (0, 1, &[FULL]), (1, 0, &[FULL])];
-    assert_eq!(search(Settings::new(&[2, 3], 1), 3, &flows), [[4, 4], [12, 16]]);
+    assert_eq!(search(Settings::new(&[2, 3], 1), 3, &flows), [[4, 4], [10, 12]]);
 }
 
 #[test]
@@ -281,11 +281,11 @@ fn light_packets_that_share_turns_in_a_class_that_drops_its_overflow() {
 
 #[test]
 fn three_classes_with_a_share() {
-    let mut settings = Settings::new(&[1, 2, 3], 1);
+    let mut settings = Settings::new(&[1, 3, 6], 1);
     settings.classes[Class::TOP].share = Pace::of(Rate(RATE.0 / 2));
     assert_eq!(
         search(settings, 2, &[(0, 0, &[HALF]), (1, 0, &[FULL])]),
-        [[2, 2], [7, 12], [0, 34]]
+        [[2, 2], [7, 12], [0, 46]]
     );
 }
 

@@ -107,7 +107,7 @@ impl Turns {
     #[inline(always)]
     pub fn end(&mut self, settings: &Settings) {
         if self.room != 0 {
-            self.change = (self.change + self.room).min(MOST_CHANGE * settings.max_charge.0 - 1);
+            self.change = (self.change + self.room).min(settings.most_change);
             if self.begun_is_prompt {
                 self.share.refund(settings.classes[self.class].ration.pace.time(Bytes(self.room)));
             }

@@ -91,6 +91,8 @@ pub struct Settings {
     pub(crate) capacity: u32,
     /// The most packets in the fair queues, however small they are.
     pub(crate) packet_limit: u32,
+    /// The most bytes of unused turns that a class may save up. Zero if the thresholds leave no room for that.
+    pub(crate) most_change: u32,
     pub overhead: Overhead,
     pub pace: Pace,
     /// The largest packet that the bounds allow for, link header included.

@@ -29,7 +29,12 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let mut all = Status::of_interface(args.interface.as_deref())?;
+    let found = Status::of_interface(args.interface.as_deref());
+    if args.json && found.is_err() {
+        // Some tools take no output for a yes, and a script that waits with them would go on too early.
+        terminal::answer_json(&serde_json::json!({ "interfaces": [] }))?;
+    }
+    let mut all = found?;
     if args.hosts {
         Usage::measure(&mut all, WATCH);
     }

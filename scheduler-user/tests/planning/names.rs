@@ -29,7 +29,7 @@ fn no_command_prints_a_name_that_a_terminal_would_obey() {
         "simulate --pcap capture --config @",
         "simulate --pcap capture --config @ --json",
         "simulate --pcap capture --rate 9mbit --plot @.png",
-        "plan --rate 20mbit --delays 5ms,50ms --output @.yaml",
+        "plan --rate 20mbit --delays 5ms,50ms --device wan --write @.yaml",
     ] {
         let words = command.split(' ').map(|word| word.replace('@', NAME));
         let output = folder.command("").args(words).output().unwrap();

@@ -88,7 +88,9 @@ fn fair_queues_spare_a_light_flow_the_losses_of_a_heavy_one_in_its_class() {
     folder.write("capture", ethernet(&(0..2000).map(packet).collect::<Vec<_>>()));
     let answer = folder.json("simulate --pcap capture --rate 8mbit");
     assert_eq!(column(&answer, "arrived_packets"), [0.0, 0.0, 2000.0, 0.0]);
-    assert!(column(&answer, "dropped_packets")[2] > 900.0, "{answer}");
+    // The link takes 1,000, and the queue the bytes of K_M full packets.
+    let held = (column(&answer, "threshold")[3] * 1.514).ceil();
+    assert!(column(&answer, "dropped_packets")[2] >= 1000.0 - held, "{answer}");
     assert_eq!(column(&answer, "sent_bytes")[2] % 1000.0, 20.0, "{answer}");
 }
 

@@ -118,6 +118,7 @@ fn json(outcome: &Outcome) -> Value {
             "drops": Map::from_iter(DropReason::ALL.map(count)),
             "late_packets": counters.late,
             "marked_packets": counters.marked,
+            "l4s_marked_packets": counters.l4s_marked,
             "overflows": counters.overflows,
             "push_outs": counters.push_outs,
             "promotions": counters.promotions,
