@@ -310,6 +310,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             return Departure::Wait(self.shaper.free_at());
         }
         self.queues.link_clock = if self.settings.shaped { self.shaper.free_at() } else { now };
+        self.queues.serve_waiting(&self.settings, &mut self.counters, now, host);
+        checkpoint(self);
         if !self.queues.choose_and_examine(&self.settings, &mut self.counters, now, host) {
             cold_path();
             checkpoint(self).find_one_to_send(now, host);
@@ -330,8 +332,12 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         host.repeat(MOST_PASSED_OVER, |host| {
             checkpoint(self).pass_over(host);
             let this = checkpoint(self);
-            this.backlog() != 0
-                && !this.queues.choose_and_examine(&this.settings, &mut this.counters, now, host)
+            if this.backlog() == 0 {
+                return false;
+            }
+            this.queues.ensure_place(&this.settings, now);
+            let this = checkpoint(this);
+            !this.queues.choose_and_examine(&this.settings, &mut this.counters, now, host)
         });
     }
 
@@ -400,6 +406,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             if this.backlog() == 0 {
                 return false;
             }
+            this.queues.ensure_place(&this.settings, Nanos::ZERO);
+            let this = checkpoint(this);
             this.queues.choose_to_discard(&this.settings);
             checkpoint(this).pass_over(host);
             true

@@ -35,11 +35,35 @@ const ARM_TESTS: [&str; 9] = [
     "offloads::",
     "order::",
 ];
-/// What a full run gives each platform: the words that pick its tests, and those that leave some out.
-/// Linux 7.3 and the host get all theirs, and the older kernels what depends on the kernel's version.
-/// The longest come first, so that two processors finish together.
-const FULL_RUN: [(Platform, &[&str], &[&str]); 6] = [
-    (Platform::Linux7_3, &[], &["commands::", "daemon::", "failures::", "upgrades::"]),
+/// A platform, the words that pick its tests, and those that leave some out.
+type Batch = (Platform, &'static [&'static str], &'static [&'static str]);
+
+/// What the usual run does in a real kernel: the qdisc's order, its guarantee and its fair queues.
+const QUICK_ON_QDISC: &[&str] =
+    &["order::", "guarantee::", "no_program", "hosts_behind_nat", "a_scalable"];
+const QUICK_RUN: [Batch; 2] = [
+    (Platform::Linux7_3, QUICK_ON_QDISC, &[]),
+    (Platform::Host, &[], &["upgrades::", "package::"]),
+];
+
+/// The rest of Linux 7.3's and the host's tests, and on the older kernels what depends on the kernel's version. The
+/// longest come first, so that two processors finish together.
+const FULL_RUN: [Batch; 7] = [
+    (
+        Platform::Linux7_3,
+        &[],
+        &[
+            "commands::",
+            "daemon::",
+            "failures::",
+            "upgrades::",
+            "order::",
+            "guarantee::",
+            "no_program",
+            "hosts_behind_nat",
+            "a_scalable",
+        ],
+    ),
     (
         Platform::Linux6_1,
         &[
@@ -54,18 +78,22 @@ const FULL_RUN: [(Platform, &[&str], &[&str]); 6] = [
         ],
         &["autorate::", "busybox::", "daemon::", "guarantee::", "order::"],
     ),
-    (Platform::Linux7_3, &["commands::", "daemon::", "failures::", "upgrades::"], &[]),
+    (Platform::Linux7_3, &["commands::", "daemon::", "failures::"], &[]),
+    (Platform::Linux7_3, &["upgrades::"], &[]),
     (
         Platform::Linux6_18,
         &["no_program", "shapes::", "classes::every_wrapping", "the_first_rules", "its_segments"],
         &[],
     ),
     (Platform::Cards, &["cards::"], &[]),
-    (Platform::Host, &[], &[]),
+    (Platform::Host, &["upgrades::", "package::"], &[]),
 ];
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Run what the usual run leaves out: the other kernel tests, older kernels, upgrades, packages and the soak
+    #[arg(long, conflicts_with_all = ["on", "filters"])]
+    full: bool,
     /// Run only the end-to-end tests, and only here
     #[arg(long, value_name = "PLATFORM", value_delimiter = ',')]
     on: Vec<Platform>,
@@ -125,9 +153,14 @@ impl Platform {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let everything = args.on.is_empty() && args.filters.is_empty();
-    let runs = if everything { full_run() } else { chosen_runs(args) };
-    if everything {
+    let is_chosen = !args.on.is_empty() || !args.filters.is_empty();
+    let is_usual = !is_chosen && !args.full;
+    let runs = if is_chosen {
+        chosen_runs(args)
+    } else {
+        planned(if args.full { &FULL_RUN } else { &QUICK_RUN })
+    };
+    if is_usual {
         lint::check_format()?;
         let (tested, fetched) = side_by_side(test_without_kernel, || fetch_tools(&runs));
         tested.and(fetched)?;
@@ -138,13 +171,19 @@ pub fn run(args: &Args) -> Result<()> {
     let jobs = jobs(&runs)?;
     let (host, guests): (Vec<_>, Vec<_>) =
         jobs.iter().partition(|job| job.platform == Platform::Host);
-    let mut failures = run_in_parallel(guests);
-    // The host's tests run in real time, so they go after the guests have stopped loading it. They
-    // mostly wait, which leaves time for the lints.
-    let lints = || if everything { lint::run_when_idle() } else { Ok(()) };
-    let (on_host, linted) = side_by_side(|| run_in_parallel(host), lints);
-    failures.extend(on_host.into_iter().chain(linted.err()));
-    if everything {
+    // The usual run has one guest, which leaves a processor for the lints.
+    let lints = || if is_usual { lint::run_when_idle() } else { Ok(()) };
+    let (mut failures, linted) = side_by_side(
+        || {
+            // The host's tests run in real time, so they go after the guests have stopped loading it.
+            let mut failures = run_in_parallel(guests);
+            failures.extend(run_in_parallel(host));
+            failures
+        },
+        lints,
+    );
+    failures.extend(linted.err());
+    if args.full {
         failures.extend(short_soak().context("soak").err());
     }
     let failures = Vec::from_iter(failures.iter().map(|error| format!("{error:#}")));
@@ -243,12 +282,12 @@ fn inputs(arch: Arch) -> Result<Vec<(&'static str, PathBuf)>> {
 }
 
 /// Each platform, with the arguments that pick its tests.
-fn full_run() -> Vec<(Platform, Vec<String>)> {
-    let run = |(platform, picked, skipped): (Platform, &[&str], &[&str])| {
+fn planned(batches: &[Batch]) -> Vec<(Platform, Vec<String>)> {
+    let run = |&(platform, picked, skipped): &Batch| {
         let skips = skipped.iter().map(|word| format!("--skip={word}"));
         (platform, picked.iter().map(|&word| word.into()).chain(skips).collect())
     };
-    FULL_RUN.map(run).into()
+    batches.iter().map(run).collect()
 }
 
 fn chosen_runs(args: &Args) -> Vec<(Platform, Vec<String>)> {

@@ -2,10 +2,11 @@
 
 use super::Buffers;
 use crate::counters::Counters;
+use crate::settings::Discipline;
 use crate::{Class, Settings};
 
 impl<const N: usize> Buffers<N> {
-    /// Credits every buffer under `buffer`. With `needs_room`, as in the paper, a promotion into a
+    /// Credits every buffer under `buffer`. Under `fsb-strict`, as in the paper, a promotion into a
     /// full buffer is lost, which lets a flood starve the classes below it.
     #[inline(always)]
     pub(super) fn earn_credits(
@@ -13,7 +14,6 @@ impl<const N: usize> Buffers<N> {
         settings: &Settings,
         counters: &mut Counters,
         buffer: Class,
-        needs_room: bool,
     ) {
         for lower in buffer.lower_to(settings.last) {
             let credit = self.credits[lower] + 1;
@@ -23,7 +23,9 @@ impl<const N: usize> Buffers<N> {
             }
             self.credits[lower] = 0;
             let above = lower.above();
-            if !needs_room || self.queue.level(above) < settings.threshold(above) {
+            if settings.discipline != Discipline::FsbStrict
+                || self.queue.level(above) < settings.threshold(above)
+            {
                 self.promote(settings, counters, lower);
             }
         }

@@ -50,8 +50,9 @@ impl<const N: usize> Buffers<N> {
     #[inline(always)]
     pub fn after_arrival(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
         match settings.discipline {
-            Discipline::Fsb => self.earn_credits(settings, counters, buffer, false),
-            Discipline::FsbStrict => self.earn_credits(settings, counters, buffer, true),
+            Discipline::Fsb | Discipline::FsbStrict => {
+                self.earn_credits(settings, counters, buffer)
+            }
             Discipline::Fifo
             | Discipline::Hol
             | Discipline::Pj

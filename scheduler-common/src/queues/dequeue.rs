@@ -1,6 +1,6 @@
 //! A departure: the packet that gets the first place, and whether it is sent or dropped.
 
-use super::{Claim, Queues, Verdict};
+use super::{Queues, Verdict};
 use crate::counters::{Account, Counters, DropReason};
 use crate::packets::{LinkTime, Packet, Stamp, Tag};
 use crate::verifier::{checkpoint, nearby_shared};
@@ -18,7 +18,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         now: Nanos,
         host: &mut impl Host,
     ) -> bool {
-        self.choose(settings, counters, now, host);
+        self.choose(settings);
         if checkpoint(self).current.verdict == Verdict::Send {
             self.examine(settings, counters, now, host);
         }
@@ -28,22 +28,18 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     /// Chooses the next packet to be dropped, as when the link goes down. [`Self::pass_over`] must follow.
     #[inline(always)]
     pub fn choose_to_discard(&mut self, settings: &Settings) {
-        if self.waiting == 0 {
-            self.choose_for_first_place(settings);
-            if checkpoint(self).current.verdict == Verdict::Send {
-                self.condemn(DropReason::Reset);
-            }
-            return;
+        self.choose(settings);
+        if checkpoint(self).current.verdict == Verdict::Send {
+            self.condemn(DropReason::Reset);
         }
-        let mut waiting = self.waiting;
-        self.current.account = Account::take_lowest(&mut waiting);
-        if self.fair.queued(self.current.account) == 0 {
-            (self.waiting, self.current.verdict) = (waiting, Verdict::Nothing);
-            return;
+    }
+
+    /// Makes sure that there is a place, of which the packets that are queued may have none.
+    #[inline(always)]
+    pub fn ensure_place(&mut self, settings: &Settings, now: Nanos) {
+        if self.buffers.queue.total() == 0 {
+            self.give_spare_place(settings, now);
         }
-        (self.current.slot, self.current.open) =
-            (self.fair.choose_victim(self.current.account), true);
-        self.condemn(DropReason::Reset);
     }
 
     /// Deals with a choice that may not be sent. Returns whether that dropped a packet.
@@ -57,7 +53,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
                 self.end_turn(settings);
                 return false;
             }
-            Verdict::Send | Verdict::Nothing => return false,
+            Verdict::Send => return false,
         }
         let this = checkpoint(self);
         this.drop_packet(counters, this.current.slot, this.current.reason);
@@ -80,11 +76,6 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         this.link_used +=
             u64::from(this.packets.get(this.current.slot).charge.0.min(settings.max_charge.0));
         this.release(this.current.slot);
-        let this = checkpoint(this);
-        if this.waiting != 0 {
-            this.current.claim = Claim::WithinShare;
-            this.serve_waiting(settings, counters, now, host);
-        }
     }
 
     /// The next packet and its class, if it is heavy and is not about to be passed over.
@@ -106,19 +97,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     }
 
     #[inline(always)]
-    fn choose(
-        &mut self,
-        settings: &Settings,
-        counters: &mut Counters,
-        now: Nanos,
-        host: &mut impl Host,
-    ) {
-        self.share_surplus(settings, counters, now, host);
-        checkpoint(self).choose_for_first_place(settings);
-    }
-
-    #[inline(always)]
-    fn choose_for_first_place(&mut self, settings: &Settings) {
+    fn choose(&mut self, settings: &Settings) {
         self.current.place = nearby_shared(&self.buffers.queue).first();
         let this = checkpoint(self);
         let place = this.buffers.queue.place(this.current.place);

@@ -49,8 +49,6 @@ enum Verdict {
     Drop,
     /// The turn has no room for it, or its class has no packet.
     EndTurn,
-    /// No packet was chosen.
-    Nothing,
 }
 
 /// The results of the operation under way, from one [`crate::verifier::checkpoint`] to the next.

@@ -108,49 +108,58 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         self.waiting = self.waiting & !account.bit() | u32::from(wants) << account.index();
     }
 
-    /// Lets the waiting classes go beyond their shares, if no place is taken in their own buffer, the default
-    /// class's or any above. So they get what the others leave, and the link is never idle while packets wait.
+    /// Lets each waiting class ask for one place, before a departure. It may go beyond its share if no place is
+    /// taken in its own buffer, the default class's or any above, and so gets what the others leave.
     #[inline(always)]
-    pub(super) fn share_surplus(
+    pub fn serve_waiting(
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
         now: Nanos,
         host: &mut impl Host,
     ) {
-        if self.waiting != 0 && self.buffers.queue.level(settings.default_class) == 0 {
-            cold_path();
-            self.current.claim = Claim::Surplus;
-            self.current.vacant_buffers = self.buffers.queue.vacant_buffers();
-            self.serve_waiting(settings, counters, now, host);
+        if self.waiting == 0 {
+            return;
         }
+        (self.current.unasked, self.current.vacant_buffers) = (self.waiting, 0);
+        if self.buffers.queue.level(settings.default_class) == 0 {
+            cold_path();
+            self.current.vacant_buffers = self.buffers.queue.vacant_buffers();
+        }
+        checkpoint(self).ask_in_turn(settings, counters, now, host);
     }
 
-    /// Lets each waiting class ask for one place.
     #[inline(never)]
-    pub(super) fn serve_waiting(
+    fn ask_in_turn(
         &mut self,
         settings: &Settings,
         counters: &mut Counters,
         now: Nanos,
         host: &mut impl Host,
     ) {
-        let chosen = self.current.account;
-        self.current.unasked = self.waiting;
         host.repeat(ACCOUNTS as u32, |_| {
             let this = checkpoint(self);
             this.current.account = Account::take_lowest(&mut this.current.unasked);
-            let turns = nearby(&mut this.turns[this.current.account.index()]);
-            let is_crowded = this.current.claim == Claim::Surplus
-                && turns.class.min(settings.last).index()
-                    >= usize::from(this.current.vacant_buffers);
-            if this.wants_place(settings) && !is_crowded {
+            let class = this.turns(this.current.account).class.min(settings.last);
+            let is_spare = class.index() < usize::from(this.current.vacant_buffers);
+            this.current.claim = if is_spare { Claim::Surplus } else { Claim::WithinShare };
+            if checkpoint(this).wants_place(settings) {
                 checkpoint(this).ask_for_place(settings, counters, now);
             }
             checkpoint(this).note_want(settings);
             checkpoint(this).current.unasked != 0
         });
-        self.current.account = chosen;
+    }
+
+    /// Packets wait, and the last place has gone unused. A waiting class gets one, so that the link is not idle. No
+    /// buffer has anything to promote, so it earns no credits.
+    #[inline(never)]
+    pub(super) fn give_spare_place(&mut self, settings: &Settings, now: Nanos) {
+        let account = Account::take_lowest(&mut self.waiting);
+        let turns = self.turns(account);
+        turns.add_place(false);
+        let id = self.buffers.take_place(settings.last, account, now);
+        self.buffers.queue.place_mut(id).open(false);
     }
 
     /// Begins the turn of the first place, which is open, unless it has begun.
@@ -162,10 +171,10 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             return;
         }
         if turns.begun != PlaceId::NONE {
-            // A later place of the class has passed one that was demoted.
+            // A later place of the class has passed one that was demoted. What that has left is lost, or it
+            // could become change that overtakes places which were ahead of it.
             cold_path();
             self.buffers.queue.release(turns.begun);
-            turns.end(settings);
         }
         turns.begin(id, self.buffers.queue.place(id).is_prompt(), settings.max_charge);
     }

@@ -84,8 +84,16 @@ impl Search<'_> {
                 self.enqueue(state, flow, size, light && flow % 2 == 1)
             }
             _ if state.packets.is_empty() => {}
-            Action::Send => self.dequeue(state, false),
-            Action::Drop => self.dequeue(state, true),
+            Action::Send | Action::Drop => {
+                state.queues.serve_waiting(
+                    &self.settings,
+                    &mut self.counters,
+                    state.now,
+                    &mut || 0,
+                );
+                assert!(state.queues.buffers.queue.total() != 0, "the link is idle with a backlog");
+                self.dequeue(state, matches!(action, Action::Drop));
+            }
         }
         state.queues.fair.forgive_turns(self.settings.quantum());
     }
@@ -131,6 +139,7 @@ impl Search<'_> {
             queues.buffers.queue.total() != 0 || queues.waiting != 0,
             "the link is idle with a backlog"
         );
+        queues.ensure_place(settings, state.now);
         let in_time = queues.choose_and_examine(settings, counters, state.now, &mut || 0);
         if queues.current.verdict == Verdict::EndTurn {
             assert!(!queues.pass_over(settings, counters));
