@@ -41,10 +41,11 @@ type Batch = (Platform, &'static [&'static str], &'static [&'static str]);
 /// What the usual run does in a real kernel: the qdisc's order, its guarantee and its fair queues.
 const QUICK_ON_QDISC: &[&str] =
     &["order::", "guarantee::", "no_program", "hosts_behind_nat", "a_scalable"];
-const QUICK_RUN: [Batch; 2] = [
-    (Platform::Linux7_3, QUICK_ON_QDISC, &[]),
-    (Platform::Host, &[], &["upgrades::", "package::"]),
-];
+/// The host's tests that need the released binaries or the packages, which take minutes to build.
+const WITH_RELEASES: &[&str] =
+    &["upgrades::", "package::", "each_release", "behind_a_running_relay"];
+const QUICK_RUN: [Batch; 2] =
+    [(Platform::Linux7_3, QUICK_ON_QDISC, &[]), (Platform::Host, &[], WITH_RELEASES)];
 
 /// The rest of Linux 7.3's and the host's tests, and on the older kernels what depends on the kernel's version. The
 /// longest come first, so that two processors finish together.
@@ -86,7 +87,7 @@ const FULL_RUN: [Batch; 7] = [
         &[],
     ),
     (Platform::Cards, &["cards::"], &[]),
-    (Platform::Host, &["upgrades::", "package::"], &[]),
+    (Platform::Host, WITH_RELEASES, &[]),
 ];
 
 #[derive(clap::Args)]
@@ -168,7 +169,7 @@ pub fn run(args: &Args) -> Result<()> {
         fetch_tools(&runs)?;
     }
 
-    let jobs = jobs(&runs)?;
+    let jobs = jobs(&runs, !is_usual)?;
     let (host, guests): (Vec<_>, Vec<_>) =
         jobs.iter().partition(|job| job.platform == Platform::Host);
     // The usual run has one guest, which leaves a processor for the lints.
@@ -211,12 +212,13 @@ fn fetch_tools(runs: &[(Platform, Vec<String>)]) -> Result<()> {
     runs.iter().try_for_each(|(platform, _)| platform.guest().map(drop))
 }
 
-fn jobs(runs: &[(Platform, Vec<String>)]) -> Result<Vec<Job>> {
+fn jobs(runs: &[(Platform, Vec<String>)], with_releases: bool) -> Result<Vec<Job>> {
     let mut jobs = Vec::new();
     for arch in [Arch::Amd64, Arch::Arm64] {
         let mut runs = runs.iter().filter(|(platform, _)| platform.arch() == arch).peekable();
         if runs.peek().is_some() {
-            let (inputs, suite) = (inputs(arch)?, cargo::build(arch, "--test=e2e", "e2e")?);
+            let (inputs, suite) =
+                (inputs(arch, with_releases)?, cargo::build(arch, "--test=e2e", "e2e")?);
             for (platform, filters) in runs {
                 if arch == Arch::HOST {
                     check_filters(&suite, filters)?;
@@ -266,15 +268,17 @@ fn short_soak() -> Result<()> {
 }
 
 /// The suite's variables, and the files that they name.
-fn inputs(arch: Arch) -> Result<Vec<(&'static str, PathBuf)>> {
-    let mut inputs = vec![
-        ("FSB", cargo::build(arch, "--bins", "fsb")?),
-        ("FSB_TARBALL", package::tarball::build(arch)?),
-    ];
+fn inputs(arch: Arch, with_releases: bool) -> Result<Vec<(&'static str, PathBuf)>> {
+    let mut inputs = vec![("FSB", cargo::build(arch, "--bins", "fsb")?)];
+    if with_releases {
+        inputs.push(("FSB_TARBALL", package::tarball::build(arch)?));
+    }
     if arch == Arch::HOST {
+        inputs.push(("PROMETHEUS_BIN", prometheus::get()?));
+    }
+    if arch == Arch::HOST && with_releases {
         inputs.extend([
             ("FSB_PACKAGE", package::debian::build(arch)?),
-            ("PROMETHEUS_BIN", prometheus::get()?),
             ("FSB_RELEASES", release::for_tests()?),
         ]);
     }

@@ -80,7 +80,7 @@ impl Attachment {
 
     /// It differs after each change of its settings.
     pub fn changes(&self) -> u64 {
-        self.header().exchange().changes().into()
+        self.header().exchange().changes()
     }
 
     /// Without the settings that only a later release knows.

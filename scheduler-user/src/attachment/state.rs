@@ -89,10 +89,9 @@ impl Attachment {
         let ifb_up = up(Helper::Ifb)? == Some(true);
         let splitting =
             hooked && ifb_up && redirect.splitter.get() != 0 && up(Helper::Splitter)? == Some(true);
+        let has_way = self.is_root_qdisc() || ifb_up && self.has_round_trip(netlink)?;
         Ok(match () {
-            () if !self.is_root_qdisc() && !(ifb_up && self.has_round_trip(netlink)?) => {
-                State::HelperBroken
-            }
+            () if !has_way => State::HelperBroken,
             () if !live => State::QdiscReplaced,
             () if !self.is_root_qdisc() && !hooked => State::HookRemoved,
             () if !splitting && self.is_to_split() => State::SplitterBroken,
