@@ -105,11 +105,12 @@ mod guest {
         assert_eq!(bytes_each.round(), 84.0);
     }
 
-    /// Bursts in four classes, from a few flows each, at about the link's rate.
+    /// Bursts in four classes, from a few flows each, at about the link's rate. Microseconds decide which packet an
+    /// early drop hits, and it takes this long for that to even out.
     fn capture() -> Vec<(Duration, Vec<u8>)> {
         let (mut random, mut time, mut packets) =
             (SmallRng::seed_from_u64(5), Duration::ZERO, Vec::new());
-        while time < seconds(20) {
+        while time < seconds(100) {
             let (dscp, port) =
                 ([EF, AF41, DF, DF, CS1][random.random_range(0..5)], random.random_range(0..3));
             for _ in 0..random.random_range(1..6) {
