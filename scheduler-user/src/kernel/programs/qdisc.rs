@@ -13,7 +13,8 @@ use scheduler_common::layout::linkage::{Field, Kfunc};
 use std::collections::HashMap;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-const OPERATIONS: [&str; 5] = ["enqueue", "dequeue", "init", "reset", "destroy"];
+/// The first is one that writes to the log, by which the daemon finds that.
+const OPERATIONS: [&str; 5] = ["init", "enqueue", "dequeue", "reset", "destroy"];
 const PACKETS_MAP: &str = "fsb_packets";
 const LOG_MAP: &str = "AYA_LOGS";
 /// The qdisc logs only rare events, so it needs far less than aya-log's 128 KiB.
