@@ -337,7 +337,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
             }
             this.queues.ensure_place(&this.settings, now);
             let this = checkpoint(this);
-            !this.queues.choose_and_examine(&this.settings, &mut this.counters, now, host)
+            !this.queues.choose_again(&this.settings, &mut this.counters, now, host)
         });
     }
 

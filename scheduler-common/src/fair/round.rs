@@ -107,15 +107,26 @@ impl Round {
         table: &mut Table<T, N, R>,
         quantum: i32,
     ) -> u16 {
+        if table.get(self.first).deficit <= 0 {
+            core::hint::cold_path();
+            self.pass_debtors(table, quantum);
+        }
+        checkpoint(self).first
+    }
+
+    #[inline(never)]
+    fn pass_debtors<T: Zeroable, const N: usize, const R: usize>(
+        &mut self,
+        table: &mut Table<T, N, R>,
+        quantum: i32,
+    ) {
         for _ in 0..MOST_SKIPS {
             let entry = table.get_mut(checkpoint(self).first);
             if entry.deficit > 0 {
                 break;
             }
-            core::hint::cold_path();
             (entry.deficit, self.first) = (entry.deficit + quantum, entry.next);
         }
-        checkpoint(self).first
     }
 
     /// Charges the first entry for `bytes` sent, and ends its turn if that uses it up.

@@ -25,6 +25,38 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         checkpoint(self).current.verdict == Verdict::Send
     }
 
+    /// The same for a loop, in two functions of their own, whose paths merge as they return.
+    #[inline(always)]
+    pub fn choose_again(
+        &mut self,
+        settings: &Settings,
+        counters: &mut Counters,
+        now: Nanos,
+        host: &mut impl Host,
+    ) -> bool {
+        self.choose_apart(settings);
+        if checkpoint(self).current.verdict == Verdict::Send {
+            self.examine_apart(settings, counters, now, host);
+        }
+        checkpoint(self).current.verdict == Verdict::Send
+    }
+
+    #[inline(never)]
+    fn choose_apart(&mut self, settings: &Settings) {
+        self.choose(settings);
+    }
+
+    #[inline(never)]
+    fn examine_apart(
+        &mut self,
+        settings: &Settings,
+        counters: &mut Counters,
+        now: Nanos,
+        host: &mut impl Host,
+    ) {
+        self.examine(settings, counters, now, host);
+    }
+
     /// Chooses the next packet to be dropped, as when the link goes down. [`Self::pass_over`] must follow.
     #[inline(always)]
     pub fn choose_to_discard(&mut self, settings: &Settings) {

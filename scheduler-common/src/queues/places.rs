@@ -57,8 +57,13 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         this.buffers.keep_strict(settings, counters, this.current.buffer);
         let this = checkpoint(this);
         if !this.turns(this.current.account).spend_change(settings.max_charge) {
-            this.buffers.after_arrival(settings, counters, this.current.buffer);
+            this.pay_for_place(settings, counters);
         }
+    }
+
+    #[inline(never)]
+    fn pay_for_place(&mut self, settings: &Settings, counters: &mut Counters) {
+        self.buffers.after_arrival(settings, counters, self.current.buffer);
     }
 
     /// Pays for a place. What a policer demotes goes to a lower buffer instead.
@@ -138,17 +143,33 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         host: &mut impl Host,
     ) {
         host.repeat(ACCOUNTS as u32, |_| {
-            let this = checkpoint(self);
-            this.current.account = Account::take_lowest(&mut this.current.unasked);
-            let class = this.turns(this.current.account).class.min(settings.last);
-            let is_spare = class.index() < usize::from(this.current.vacant_buffers);
-            this.current.claim = if is_spare { Claim::Surplus } else { Claim::WithinShare };
-            if checkpoint(this).wants_place(settings) {
-                checkpoint(this).ask_for_place(settings, counters, now);
+            if checkpoint(self).next_is_wanting(settings) {
+                checkpoint(self).ask_as_waiting(settings, counters, now);
             }
-            checkpoint(this).note_want(settings);
-            checkpoint(this).current.unasked != 0
+            checkpoint(self).note_want_apart(settings);
+            checkpoint(self).current.unasked != 0
         });
+    }
+
+    /// Each step of a loop is a function of its own, whose paths merge as it returns. Linux 6.18 would otherwise
+    /// walk every combination of them.
+    #[inline(never)]
+    fn next_is_wanting(&mut self, settings: &Settings) -> bool {
+        self.current.account = Account::take_lowest(&mut self.current.unasked);
+        let class = self.turns(self.current.account).class.min(settings.last);
+        let is_spare = class.index() < usize::from(self.current.vacant_buffers);
+        self.current.claim = if is_spare { Claim::Surplus } else { Claim::WithinShare };
+        checkpoint(self).wants_place(settings)
+    }
+
+    #[inline(never)]
+    fn ask_as_waiting(&mut self, settings: &Settings, counters: &mut Counters, now: Nanos) {
+        self.ask_for_place(settings, counters, now);
+    }
+
+    #[inline(never)]
+    fn note_want_apart(&mut self, settings: &Settings) {
+        self.note_want(settings);
     }
 
     /// Packets wait, and the last place has gone unused. A waiting class gets one, so that the link is not idle. No
