@@ -341,7 +341,7 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize, const METERED: usiz
         });
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn pass_over(&mut self, host: &mut impl Host) {
         if self.queues.pass_over(&self.settings, &mut self.counters)
             && let Some(slot) = checkpoint(self).chosen_left()

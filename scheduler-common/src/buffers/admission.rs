@@ -115,9 +115,14 @@ impl<const N: usize> Buffers<N> {
         for lower in buffer.lower_to(settings.last) {
             let this = checkpoint(self);
             if lower != settings.last && this.queue.level(lower) > settings.threshold(lower) {
-                this.queue.demote_last(lower);
-                counters[settings.classes[lower].account].push_outs += 1;
+                this.demote_last(settings, counters, lower);
             }
         }
+    }
+
+    #[inline(never)]
+    fn demote_last(&mut self, settings: &Settings, counters: &mut Counters, buffer: Class) {
+        self.queue.demote_last(buffer);
+        counters[settings.classes[buffer].account].push_outs += 1;
     }
 }

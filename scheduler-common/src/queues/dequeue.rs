@@ -100,7 +100,8 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
         now: Nanos,
         host: &mut impl Host,
     ) {
-        if !self.current.open || !self.spend_turn(settings, counters) {
+        self.current.turn_goes_on = self.current.open && self.spend_turn(settings, counters);
+        if !checkpoint(self).current.turn_goes_on {
             let this = checkpoint(self);
             this.buffers.serve(settings, counters, this.current.place, now, host);
         }

@@ -78,6 +78,7 @@ struct Current {
     excess: i64,
     /// Whether the packet that leaves comes from the fair queues.
     open: bool,
+    turn_goes_on: bool,
     verdict: Verdict,
     signal: Signal,
     /// Why it is dropped, if it is.

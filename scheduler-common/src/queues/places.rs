@@ -39,7 +39,9 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             return;
         }
         (self.current.buffer, self.current.is_prompt) = (class, true);
-        if !checkpoint(self).draw_on_share(settings) {
+        if settings.classes[class].ration.turn != Nanos::ZERO
+            && !checkpoint(self).draw_on_share(settings)
+        {
             return;
         }
         let this = checkpoint(self);
@@ -67,13 +69,10 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
     }
 
     /// Pays for a place. What a policer demotes goes to a lower buffer instead.
-    #[inline(always)]
+    #[inline(never)]
     fn draw_on_share(&mut self, settings: &Settings) -> bool {
         let (class, claim) = (self.current.buffer, self.current.claim);
         let ration = &settings.classes[class].ration;
-        if ration.turn == Nanos::ZERO {
-            return true;
-        }
         let depth = if claim == Claim::Overdraft { ration.deepest } else { ration.burst };
         let now = self.link_clock;
         let turns = self.turns(self.current.account);
@@ -197,7 +196,10 @@ impl<const N: usize, const FLOWS: usize, const HOSTS: usize> Queues<N, FLOWS, HO
             cold_path();
             self.buffers.queue.release(turns.begun);
         }
-        turns.begin(id, self.buffers.queue.place(id).is_prompt(), settings.max_charge);
+        let this = checkpoint(self);
+        let (id, account) = (this.current.place, this.current.account);
+        let is_prompt = this.buffers.queue.place(id).is_prompt();
+        this.turns(account).begin(id, is_prompt, settings.max_charge);
     }
 
     /// Closes the books of the current account's turn. The caller frees its place.
