@@ -35,11 +35,8 @@ pub fn add(config: &Config, call: &Call) -> Result<Value, Failure> {
         }
         if let Err(error) = apply(&mut manager, link, direction, wanted, Some(&pod)) {
             for (direction, earlier) in changed {
-                let Option::<Record>::Some(Record { policy, pod, .. }) = earlier else {
-                    apply(&mut manager, link, direction, None, None).ok();
-                    continue;
-                };
-                apply(&mut manager, link, direction, Some(&policy), pod.as_ref()).ok();
+                let (policy, pod) = Option::map(earlier, |it: Record| (it.policy, it.pod)).unzip();
+                apply(&mut manager, link, direction, policy.as_ref(), pod.flatten().as_ref()).ok();
             }
             return Err(error.into());
         }

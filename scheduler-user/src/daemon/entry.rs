@@ -121,7 +121,7 @@ impl Entry {
         self.link.as_ref().filter(|_| self.policy.autorate.is_some())
     }
 
-    pub fn has_relay(&self) -> bool {
+    fn has_relay(&self) -> bool {
         self.attachment().is_some_and(|it| it.backend() == Backend::RELAY)
     }
 

@@ -35,12 +35,10 @@ use vetting::Occasion;
 
 /// Events come in bursts, and one pass serves all that came in this time.
 const SETTLE: Duration = Duration::from_millis(50);
-/// A relay that hangs causes no event. Traffic flows round it meanwhile, so there is no hurry.
-const RELAY_WATCH: Duration = Duration::from_secs(1);
 /// How long a pass that is under way may delay the exit. Cutting one short is safe, only untidy.
 const EXIT_GRACE: Duration = Duration::from_secs(3);
-/// `fsb set` causes no event, so the attachments are looked at this often.
-const CHANGE_WATCH: Duration = Duration::from_secs(1);
+/// Neither `fsb set` nor a relay that hangs causes an event, so the attachments are looked at this often.
+const WATCH: Duration = Duration::from_secs(1);
 
 pub fn run(path: &Path) -> Result<()> {
     journal::start();
@@ -112,9 +110,8 @@ async fn pass(mut reconciler: Reconciler, exporter: &Exporter) -> Result<Reconci
 
 async fn pass_is_due(reconciler: &mut Reconciler) {
     let due = reconciler.next_pass();
-    let step = if reconciler.has_relays() { RELAY_WATCH.min(CHANGE_WATCH) } else { CHANGE_WATCH };
     while Instant::now() < due && !reconciler.sees_a_new_hang() {
-        sleep(due.saturating_duration_since(Instant::now()).min(step)).await;
+        sleep(due.saturating_duration_since(Instant::now()).min(WATCH)).await;
         reconciler.log_changes();
     }
 }

@@ -155,10 +155,6 @@ impl Reconciler {
         self.next_pass
     }
 
-    pub fn has_relays(&self) -> bool {
-        self.entries.values().any(Entry::has_relay)
-    }
-
     pub fn sees_a_new_hang(&self) -> bool {
         self.failure.is_none() && self.entries.values().any(Entry::hangs_unnoticed)
     }
